@@ -1,0 +1,158 @@
+"""One block on its way around the ring."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from craniux import wire
+from craniux.errors import unknown
+
+Array = NDArray[Any]
+
+_NO_ROWS = np.empty((0, 0))
+_NO_FEATURES = np.empty(0)
+
+
+@dataclass
+class Marker:
+    """Something that happened at one sample of the source, counted from the start of the session.
+
+    It may come in a block before or after the one that holds its sample. `kind` is `marker` for a source's own,
+    `stimulus` for an onset that a display reports, `missed` for a stimulus that no display showed, and `file`
+    where a recording starts. `duration` is in samples.
+    """
+
+    sample: int
+    label: str
+    kind: str = "marker"
+    duration: int = 0
+    data: dict[str, Any] = field(default_factory=dict)
+
+    def to_wire(self) -> list[Any]:
+        return [int(self.sample), self.label, self.kind, int(self.duration), self.data]
+
+
+class Block:
+    """Named variables and an index.
+
+    index         counts blocks from the start of the session
+    sample        the source's first sample in this block; `samples` is how many it holds, at `rate`
+    signal        rows x channels (x frequencies), as preflight described; it may have no rows
+    features      the newest row so far, flat (processing engines only)
+    block[name]   an output of an engine or stage upstream; `control` is the decoder's
+    feedback      the application's outputs for the block before: the labels for training
+    markers       a list of `Marker`
+    inputs        (name, value) pairs that windows or programs sent to this role
+    invalid       empty, or why the block must not drive a device; an engine may set it
+    bad_channels  names of the source's channels that are flat or excluded
+    """
+
+    __slots__ = (
+        "_feedback",
+        "bad_channels",
+        "envelope",
+        "features",
+        "index",
+        "inputs",
+        "invalid",
+        "markers",
+        "rate",
+        "sample",
+        "samples",
+        "signal",
+        "values",
+    )
+
+    def __init__(
+        self,
+        signal: Array = _NO_ROWS,
+        index: int = 0,
+        sample: int = 0,
+        samples: int | None = None,
+        rate: float = 1.0,
+        values: dict[str, Any] | None = None,
+        feedback: dict[str, Any] | bytes | None = None,
+    ) -> None:
+        self.signal = signal
+        self.index = index
+        self.sample = sample
+        self.samples = len(signal) if samples is None else samples
+        self.rate = rate
+        self.values = {} if values is None else values
+        self._feedback = feedback
+        self.features: Array = _NO_FEATURES
+        self.markers: list[Marker] = []
+        self.inputs: list[tuple[str, Any]] = []
+        self.invalid = ""
+        self.bad_channels: list[str] = []
+        # The framework's own freight: run number, protocol orders, running actions, stimuli.
+        self.envelope: dict[str, Any] = {}
+
+    @property
+    def time(self) -> float:
+        """Sample time at the start of the block, in seconds."""
+        return self.sample / self.rate
+
+    @property
+    def seconds(self) -> float:
+        """The length of the block."""
+        return self.samples / self.rate
+
+    @property
+    def control(self) -> Array:
+        """The decoder's control signal, which is always finite."""
+        control: Array = self["control"]
+        return control
+
+    @property
+    def feedback(self) -> dict[str, Any]:
+        # It stays packed until someone asks, since most blocks only pass it on.
+        if not isinstance(self._feedback, dict):
+            self._feedback = dict(wire.unpack(self._feedback)) if self._feedback else {}
+        return self._feedback
+
+    @feedback.setter
+    def feedback(self, feedback: dict[str, Any]) -> None:
+        self._feedback = feedback
+
+    def __getitem__(self, name: str) -> Any:
+        try:
+            return self.values[name]
+        except KeyError:
+            raise unknown("variable", name, self.values) from None
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """A variable that not every block carries."""
+        return self.values.get(name, default)
+
+    def to_wire(self, with_signal: bool = True) -> list[Any]:
+        """The fields as a list, which is cheaper to pack than a dict. Past the decoder the signal stays behind."""
+        return [
+            self.index,
+            self.sample,
+            self.samples,
+            self.rate,
+            self.signal if with_signal else None,
+            self.values,
+            self._feedback if with_signal else None,
+            [marker.to_wire() for marker in self.markers],
+            self.invalid,
+            self.bad_channels,
+            self.envelope,
+        ]
+
+    @classmethod
+    def from_wire(cls, fields: list[Any]) -> "Block":
+        try:
+            index, sample, samples, rate, signal, values, feedback, markers, invalid, bad_channels, envelope = fields
+            if not (type(index) is type(sample) is type(samples) is int and type(values) is type(envelope) is dict):
+                raise TypeError("a field has the wrong type")
+            block = cls(_NO_ROWS if signal is None else signal, index, sample, samples, rate, values, feedback)
+            if markers:
+                block.markers = [Marker(*marker) for marker in markers]
+        except (TypeError, ValueError) as error:
+            raise wire.MalformedMessageError(f"A block is malformed ({error}).") from error
+        block.invalid, block.bad_channels, block.envelope = invalid, bad_channels, envelope
+        return block

@@ -1,0 +1,303 @@
+"""One role's engine, stages and devices as a unit: preflight, changes, snapshots.
+
+A chain knows no socket, file or clock. The ring, `evaluate` and `replay` all run the same one.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from craniux.engine.block import Array
+from craniux.engine.component import Job
+from craniux.engine.signal import Signal
+from craniux.engine.slot import Slot
+from craniux.errors import CraniuxError, unknown
+
+Settings = dict[str, dict[str, Any]]
+
+
+class Chain:
+    """`configs` describes each slot; the engine's has an empty id."""
+
+    def __init__(self, role: str, configs: list[dict[str, Any]], seed: int, evaluating: bool = False) -> None:
+        self.role, self.seed = role, seed
+        self.slots = {config["id"]: Slot(role, config, seed) for config in configs}
+        for slot in self.slots.values():
+            slot.component.evaluating = evaluating
+        self.input_signal: Signal | None = None
+        # The newest row that a decoder was given, or the newest finite sample of a source.
+        self.held: Array = np.empty(0)
+        self.last_invalid = ""
+        self.last_order = 0
+        # Since the last block: what came from outside, and what happened.
+        self.inputs: list[dict[str, Any]] = []
+        self.events: list[list[Any]] = []
+        self.messages: list[tuple[str, Any]] = []
+        self.forced_invalid = ""
+        self.failures: dict[str, str] = {}
+        # How each action ended, if it failed the last time.
+        self.last_failures: dict[str, str] = {}
+
+    @property
+    def engine(self) -> Any:
+        return self.slots[""].component
+
+    def of_kind(self, kind: str) -> list[Slot]:
+        return [slot for slot in self.slots.values() if slot.component.kind == kind]
+
+    def preflight(self, signal: Signal | None, source: Slot | None = None) -> Signal | None:
+        """Pass the description down the chain. `source` is an acquisition engine that has had its preflight."""
+        self.input_signal = signal
+        engine, stages = self.slots[""], self.of_kind("stage")
+        if source:
+            engine = self.slots[""] = source
+        if self.role == "application":
+            engine.component.device_ids = tuple(slot.id for slot in self.of_kind("device"))
+        for slot in [engine, *stages] if self.role == "acquisition" else [*stages, engine]:
+            if slot is not source:
+                self._preflight_slot(slot, signal)
+            if self.role == "application":
+                signal = None
+            elif slot.output_signal:
+                outputs = slot.component.declared_outputs.items()
+                sent = {slot.prefix + name: output.describe() for name, output in outputs if output.send}
+                signal = slot.output_signal.replace(scale=(1.0,), variables={**(signal.variables if signal else {}), **sent})
+        for slot in self.of_kind("device"):
+            with slot.blamed():
+                slot.component.configure()
+        if self.role == "acquisition":
+            self.held = np.zeros(self.source_signal.size)
+            self.check_excluded()
+        elif self.role == "processing":
+            self.held = np.zeros(self.engine.input_signal.size)
+        return signal
+
+    def _preflight_slot(self, slot: Slot, signal: Signal | None) -> None:
+        component = slot.component
+        with slot.blamed():
+            if signal:
+                component.input_signal = signal
+            described = component.preflight(signal) if signal else component.preflight()
+            if component.kind != "application":
+                if not isinstance(described, Signal):
+                    raise CraniuxError(f"Its preflight must return a Signal, not {described!r:.60}.")
+                if not signal:
+                    described = described.replace(block_seconds=described.block_size / described.rate)
+                slot.output_signal = described.replace(source_rate=signal.source_rate if signal else described.rate)
+            if component.kind == "processing":
+                component.control = np.zeros(len(described.channels))
+            component.configure()
+        component._produced.clear()
+        slot.state()
+
+    @property
+    def source_signal(self) -> Signal:
+        signal = self.slots[""].output_signal
+        assert signal is not None
+        return signal
+
+    def check_excluded(self) -> list[int]:
+        """The positions of a source's excluded channels."""
+        with self.slots[""].blamed():
+            return self.source_signal.pick(self.engine.exclude, "exclude")
+
+    def inherit(self, old: "Chain", replaced: bool, keep_models: bool = True) -> None:
+        """Keep what a swap or a change elsewhere did not touch. `old` stays as it is, in case a later role refuses."""
+        self.last_order, self.events = old.last_order, list(old.events)
+        for name, slot in self.slots.items():
+            before = old.slots.get(name)
+            if not before or before is slot or before.reference != slot.reference or (replaced and not name):
+                continue
+            given, had = (getattr(each.component, "input_signal", None) for each in (slot, before))
+            same_input = given == had or (
+                self.role == "application" and given and had and given.replace(channels=had.channels) == had
+            )
+            if not keep_models:
+                continue
+            if same_input and slot.parameters() == before.parameters():
+                self.slots[name] = before
+            else:
+                slot.adopt_models(before.settings())
+        if self.role == "application" and self.engine is not old.engine:
+            # The protocol counts trials, and displays count schedules, across swaps.
+            self.engine._activity.trials = old.engine._activity.trials
+            self.engine._activity.schedule_count = old.engine._activity.schedule_count
+        if self.held.shape == old.held.shape:
+            self.held = old.held
+
+    def locate(self, key: str) -> tuple[Slot, str]:
+        """The slot and the name in `parameter` or `stage.parameter`."""
+        slot_id, _, name = key.rpartition(".")
+        if slot_id not in self.slots:
+            error = unknown("stage or device", slot_id, [each for each in self.slots if each])
+            raise CraniuxError(f"{self.role}.{key}: {error}", f"{self.role}.{key}")
+        return self.slots[slot_id], name
+
+    def change(self, changes: dict[str, Any], keep: bool = True) -> dict[str, Any]:
+        """Set live parameters, all or none, and return the values as they were understood."""
+        located = {key: self.locate(key) for key in changes}
+        touched = list({slot.id: slot for slot, _ in located.values()}.values())
+        before = [(slot, slot.parameters(), set(slot.component._changed)) for slot in touched]
+        kept = False
+        try:
+            for key, (slot, name) in located.items():
+                slot.assign(name, changes[key])
+                if not slot.component.declared_parameters[name].live:
+                    full_key = f"{self.role}.{key}"
+                    raise CraniuxError(f"{full_key} cannot change during a run. Suspend first.", full_key)
+            for slot in touched:
+                with slot.blamed():
+                    slot.component.configure()
+            if self.role == "acquisition":
+                self.check_excluded()
+            kept = keep
+            return {key: getattr(slot.component, name) for key, (slot, name) in located.items()}
+        finally:
+            if not kept:
+                for slot, parameters, changed in before:
+                    vars(slot.component).update(parameters, _changed=changed)
+                    slot.component.configure()
+
+    def load(self, settings: Settings) -> None:
+        """Take live parameters and models from saved settings, all or none."""
+        before = self.settings()
+        try:
+            self._adopt(settings)
+        except CraniuxError:
+            self._adopt(before)
+            raise
+
+    def _adopt(self, settings: Settings) -> None:
+        for slot_id, saved in settings.items():
+            slot = self.slots[slot_id]
+            for name, value in saved["parameters"].items():
+                slot.assign(name, value)
+            slot.adopt_models(saved)
+
+    def apply(self, given: dict[str, Any]) -> Any:
+        """Take one input from outside, between two blocks. It is recorded with the next, unless it is refused."""
+        result = None
+        match given["kind"]:
+            case "set":
+                result = self.change(given["changes"])
+                given = {"kind": "set", "changes": result}
+            case "load":
+                self.load(given["settings"])
+            case "do":
+                slot, name = self.locate(given["action"])
+                # Recorded first: an action that refuses half-way may have changed state, and replay must follow.
+                self.inputs.append(given)
+                self.last_failures.pop(f"{slot.key}.{name}", None)
+                slot.act(name, given.get("arguments", {}))
+                self.events.append(["action", slot.key, name])
+                return None
+            case "job":
+                self.slots[given["slot"]].land(given["number"], given["result"], given["error"])
+            case "message":
+                self.messages.append((given["name"], given["value"]))
+            case "devices stopped":
+                self.forced_invalid = given["invalid"]
+                self.engine._activity.commands.clear()
+                self.engine.devices_stopped()
+        self.inputs.append(given)
+        return result
+
+    def obey(self, orders: list[dict[str, Any]]) -> None:
+        """Carry out the protocol's orders for this role that it has not had yet."""
+        for order in orders:
+            if order["role"] == self.role and order["number"] > self.last_order:
+                self.last_order = order["number"]
+                try:
+                    self.apply(order["input"])
+                except CraniuxError as error:
+                    if order["optional"] and not self._knows(order["input"]):
+                        self.events.append(["warning", self.role, f"The protocol skips this: {error}"])
+                    else:
+                        self.failures[error.key] = str(error)
+                        self.events.append(["warning", self.role, str(error)])
+
+    def _knows(self, given: dict[str, Any]) -> bool:
+        declared = "declared_actions" if given["kind"] == "do" else "declared_parameters"
+        keys = [key.rpartition(".") for key in given.get("changes") or [given["action"]]]
+        return all(slot in self.slots and name in getattr(self.slots[slot].component, declared) for slot, _, name in keys)
+
+    def check_order(self, order: dict[str, Any]) -> None:
+        """Refuse, before the session starts, an order that names nothing or gives a value out of range."""
+        given = order["input"]
+        if order["optional"] and not self._knows(given):
+            return
+        for key in given.get("changes") or [given["action"]]:
+            slot, name = self.locate(key)
+            with slot.blamed(default_key=name):
+                if given["kind"] == "do":
+                    if name not in slot.component.declared_actions:
+                        raise unknown("action", name, slot.component.declared_actions)
+                elif name not in slot.component.declared_parameters:
+                    raise unknown("parameter", name, slot.component.declared_parameters)
+                elif not slot.component.declared_parameters[name].live:
+                    raise CraniuxError("A protocol can set only live parameters. Give this one with its engine.")
+                else:
+                    slot.component.declared_parameters[name].validate(given["changes"][key])
+
+    def new_jobs(self) -> Iterator[tuple[Slot, Job]]:
+        """The background jobs that were asked for since the last call."""
+        for slot in self.slots.values():
+            while slot.component._new_jobs:
+                yield slot, slot.component._new_jobs.pop(0)
+
+    def running_actions(self) -> dict[str, float]:
+        """The progress of each action that has not ended, by its full key."""
+        running = {}
+        for slot in self.slots.values():
+            activity = slot.component._activity
+            running.update({f"{slot.key}.{action}": 0.0 for _, action in activity.jobs.values()})
+            running.update({f"{slot.key}.{action}": fraction for action, fraction in activity.running.items()})
+        return running
+
+    def results(self) -> dict[str, Any]:
+        return {
+            slot.prefix + name: value for slot in self.slots.values() for name, value in slot.component.results().items()
+        }
+
+    def configs(self) -> list[dict[str, Any]]:
+        return [slot.config() for slot in self.slots.values()]
+
+    def settings(self) -> Settings:
+        return {name: slot.settings() for name, slot in self.slots.items()}
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Each slot's declarations, parameter values, and input and output signals."""
+        described = []
+        for slot in self.slots.values():
+            signals = {"input": getattr(slot.component, "input_signal", None), "output": slot.output_signal}
+            described.append(
+                {
+                    **slot.component.describe(),
+                    **{name: signal and signal.to_dict() for name, signal in signals.items()},
+                    "id": slot.id,
+                    "key": slot.key,
+                    "reference": slot.reference,
+                    "values": slot.parameters(),
+                }
+            )
+        return described
+
+    def state(self, checkpoint: bool = False) -> dict[str, Any]:
+        return {
+            "slots": {name: slot.state(checkpoint) for name, slot in self.slots.items()},
+            **{name: getattr(self, name) for name in ("held", "last_invalid", "last_order", "forced_invalid")},
+            "messages": self.messages,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name, saved in state["slots"].items():
+            self.slots[name].restore(saved)
+        self.held, self.last_invalid, self.last_order = state["held"], state["last_invalid"], state["last_order"]
+        self.forced_invalid = state["forced_invalid"]
+        self.messages = [(name, value) for name, value in state["messages"]]
+
+    def abandon_jobs(self, cause: str) -> None:
+        for slot in self.slots.values():
+            for number in list(slot.component._activity.jobs):
+                slot.land(number, None, cause)

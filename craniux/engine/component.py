@@ -1,0 +1,145 @@
+"""What engines, stages and devices have in common."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from craniux.engine.declarations import Declaration, Model, Output, Param
+from craniux.engine.signal import Signal
+from craniux.errors import unknown
+
+# Words that mean something else beside a parameter in a session file.
+_SESSION_WORDS = {"engine", "engines", "stage", "stages", "device", "devices", "id", "load"}
+
+
+@dataclass
+class Activity:
+    """What a component has under way or has yet to hand to the framework. It is part of every snapshot."""
+
+    events: list[list[Any]] = field(default_factory=list)
+    running: dict[str, float] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+    jobs: dict[int, list[str]] = field(default_factory=dict)
+    job_count: int = 0
+    commands: list[list[str]] = field(default_factory=list)
+    schedules: list[dict[str, Any]] = field(default_factory=list)
+    schedule_count: int = 0
+    trials: int = 0
+
+
+@dataclass
+class Job:
+    """A call to make outside the loop."""
+
+    number: int
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+class Component:
+    """A plain object with declared parameters, outputs, models and actions.
+
+    Every public attribute is state: it is saved in snapshots, so it must be made of arrays, numbers, text,
+    containers and dataclasses. An attribute that starts with `_` is not saved; make it in `preflight` or
+    `configure`. Draw random numbers from `self.rng`, and take the time from the block.
+    """
+
+    kind: ClassVar[str] = ""
+    declared_parameters: ClassVar[dict[str, Param[Any]]] = {}
+    declared_outputs: ClassVar[dict[str, Output]] = {}
+    declared_models: ClassVar[dict[str, Model]] = {}
+    declared_actions: ClassVar[dict[str, str]] = {}
+
+    input_signal: Signal
+    """What preflight was given."""
+    watched = False
+    """Whether a window shows this role's outputs. Only view-only outputs may depend on it."""
+    evaluating = False
+    """Whether this is `craniux evaluate`, where a quality gate warns and does not refuse."""
+
+    def __init_subclass__(cls) -> None:
+        members: dict[str, Any] = {}
+        for base in reversed(cls.__mro__):
+            for name, member in vars(base).items():
+                if isinstance(member, Declaration) and (name in _SESSION_WORDS or callable(members.get(name))):
+                    raise TypeError(f"{cls.__name__}.{name}: the framework uses that name. Choose another.")
+                members[name] = member
+        cls.declared_parameters = {name: each for name, each in members.items() if isinstance(each, Param)}
+        cls.declared_outputs = {name: each for name, each in members.items() if isinstance(each, Output)}
+        cls.declared_models = {name: each for name, each in members.items() if isinstance(each, Model)}
+        cls.declared_actions = {
+            name: inspect.getdoc(getattr(cls, name)) or ""
+            for name in members
+            if any(getattr(vars(base).get(name), "is_action", False) for base in cls.__mro__)
+            and callable(members[name])
+        }
+
+    def __init__(self, **parameters: Any) -> None:
+        self._changed: set[str] = set()
+        self._produced: dict[str, Any] = {}
+        self._activity = Activity()
+        self._new_jobs: list[Job] = []
+        self._current_action = ""
+        self.rng = np.random.default_rng(0)
+        vars(self).update(dict.fromkeys([*self.declared_outputs, *self.declared_models]))
+        for name in parameters.keys() - self.declared_parameters.keys():
+            raise unknown("parameter", name, self.declared_parameters, name)
+        for name, declared in self.declared_parameters.items():
+            setattr(self, name, parameters.get(name, declared.default))
+
+    def configure(self) -> None:
+        """Derive `_private` values from the parameters and models, or raise `CraniuxError` to refuse them.
+
+        It runs after preflight and after every change from outside. It must leave the public state alone.
+        """
+
+    def results(self) -> dict[str, Any]:
+        """Scores so far, for the live view, the run file and `craniux run`."""
+        return {}
+
+    def event(self, text: str, kind: str = "note") -> None:
+        """Add a line to the run's events."""
+        self._activity.events.append([kind, text])
+
+    def warn(self, text: str) -> None:
+        """Tell the experimenter, and record it."""
+        self.event(text, "warning")
+
+    def set_progress(self, action: str, fraction: float) -> None:
+        """Say how far an action that lasts many blocks has come. At 1 it has ended."""
+        if fraction < 1:
+            self._activity.running[action] = fraction
+        else:
+            self._activity.running.pop(action, None)
+
+    def fail(self, action: str, cause: str) -> None:
+        """End an action that lasts many blocks without its result."""
+        self._activity.running.pop(action, None)
+        self._activity.failures[action] = cause
+
+    def background(self, function: Callable[..., Any], *arguments: Any, then: Callable[[Any], None]) -> None:
+        """Call a module-level function in another process, and later `then`, a method, with its result.
+
+        The action that asked lasts until then. Either may raise `CraniuxError` to make that action fail.
+        """
+        if "<" in function.__qualname__ or inspect.ismethod(function) or getattr(then, "__self__", None) is not self:
+            raise TypeError("background() takes a module-level function, and for `then` a method of this engine.")
+        activity = self._activity
+        activity.job_count += 1
+        activity.jobs[activity.job_count] = [then.__name__, self._current_action or then.__name__]
+        self._new_jobs.append(Job(activity.job_count, function, arguments))
+
+    @classmethod
+    def describe(cls) -> dict[str, Any]:
+        """The declarations as plain data, from which forms and references are made."""
+        return {
+            "kind": cls.kind,
+            "help": inspect.cleandoc(cls.__doc__ or ""),
+            "parameters": {name: each.describe() for name, each in cls.declared_parameters.items()},
+            "outputs": {name: each.describe() for name, each in cls.declared_outputs.items()},
+            "models": {name: each.describe() for name, each in cls.declared_models.items()},
+            "actions": dict(cls.declared_actions),
+        }

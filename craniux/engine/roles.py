@@ -1,0 +1,134 @@
+"""The classes that a researcher subclasses."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from craniux.engine.block import Array, Block
+from craniux.engine.component import Component
+from craniux.engine.declarations import Output, Param
+from craniux.engine.scene import Shape, Stimulus
+from craniux.engine.signal import Signal
+
+ROLES = ("acquisition", "processing", "application")
+
+
+class Acquisition(Component):
+    """A source that makes samples when asked, such as a simulator or a file. The framework paces it."""
+
+    kind = "acquisition"
+
+    exclude: Param[list[str]] = Param(
+        [], "Channels to leave out of processing. They are still recorded.", kind=list[str], live=True
+    )
+
+    def preflight(self) -> Signal:
+        """Set up the state and describe the samples, or raise `CraniuxError`."""
+        raise NotImplementedError(f"{type(self).__name__} needs a preflight method that returns a Signal.")
+
+    def read(self, block: Block) -> Array | None:
+        """The next `block.samples` x channels, fewer for the last block, and then None.
+
+        The block holds the last feedback and the stimulus onsets. Append the source's own to `block.markers`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a read method that returns samples x channels.")
+
+    def close(self) -> None:
+        """Release files and connections."""
+
+
+class Stage(Component):
+    """A streaming transform. Its rows must not depend on how the input is cut into blocks."""
+
+    kind = "stage"
+
+    record = Param(False, "Record what this stage puts out, under its id.")
+
+    def preflight(self, signal: Signal) -> Signal:
+        """Set up the state and describe the output, or raise `CraniuxError`."""
+        return signal
+
+    def process(self, block: Block) -> Array:
+        """The rows that `block.signal` gives: any number, also none. Leave `block.signal` as it is."""
+        raise NotImplementedError(f"{type(self).__name__} needs a process method that returns an array.")
+
+
+class Processing(Component):
+    """A decoder: it turns `block.features` or `block.signal` into `self.control`."""
+
+    kind = "processing"
+
+    control = Output("The control signal. A block that sets none repeats the last.", axes=["dimension"])
+
+    def preflight(self, signal: Signal) -> Signal:
+        """Set up the state and describe the control signal, or raise `CraniuxError`."""
+        return signal.control("x", "y")
+
+    def process(self, block: Block) -> None:
+        raise NotImplementedError(f"{type(self).__name__} needs a process method that sets self.control.")
+
+
+class Application(Component):
+    """A task: it turns `block.control` into a scene and commands. Its outputs are the next block's feedback."""
+
+    kind = "application"
+
+    device_ids: tuple[str, ...] = ()
+    """The devices that the session gives this application."""
+
+    def preflight(self, signal: Signal) -> None:
+        """Set up the state for a control signal with `signal.channels`, or raise `CraniuxError`."""
+
+    def process(self, block: Block) -> None:
+        raise NotImplementedError(f"{type(self).__name__} needs a process method.")
+
+    def scene(self) -> list[Shape]:
+        """What the subject sees now. It is called only while a display is open, so it must change nothing."""
+        return []
+
+    def devices_stopped(self) -> None:
+        """The devices were sent their safe command: after an invalid block, a stall, a suspend or a restart."""
+
+    def command(self, device: str, text: str) -> None:
+        """Have a device sent a command. Every command is recorded; that of an invalid block is not sent."""
+        self._activity.commands.append([device, text])
+
+    def present(self, stimuli: Iterable[Stimulus]) -> int:
+        """Schedule stimuli, to start once earlier schedules have ended. Returns the schedule's number.
+
+        Each marker that comes back holds that number as `data["schedule"]`, and its place as `data["item"]`.
+        """
+        self._activity.schedule_count += 1
+        number = self._activity.schedule_count
+        self._activity.schedules.append({"schedule": number, "stimuli": [dict(vars(each)) for each in stimuli]})
+        return number
+
+    def cancel_stimuli(self) -> None:
+        """Drop the stimuli that have not begun."""
+        self._activity.schedules.append({"cancel": True})
+
+    def end_trial(self, **outcome: Any) -> None:
+        """Count a trial for the protocol, and add a row to the run's table of trials."""
+        self._activity.trials += 1
+        self.event(json.dumps(outcome, ensure_ascii=False, default=lambda value: np.asarray(value).tolist()), "trial")
+
+
+class Device(Component):
+    """Hardware that takes commands. The framework calls it on a thread of its own, and reopens it after an error."""
+
+    kind = "device"
+
+    safe_command = Param("stop", "Sent at the start, and on a fault, stall, invalid block, suspend or stop.")
+    heartbeat_command = Param("alive", "Sent regularly, so that the hardware can notice a dead host.")
+    heartbeat_seconds = Param(0.0, "Time between heartbeats; 0 for none.", unit="s", minimum=0)
+
+    def open(self) -> None:
+        """Connect, or raise."""
+
+    def send(self, command: str) -> None:
+        raise NotImplementedError(f"{type(self).__name__} needs a send method.")
+
+    def close(self) -> None:
+        """Disconnect. It is also called after a failed `open`."""

@@ -1,0 +1,171 @@
+"""One component in its place in a chain: how it is built, changed, saved and restored."""
+
+import inspect
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from craniux import wire
+from craniux.engine import registry
+from craniux.engine.component import Component
+from craniux.engine.live_source import LiveSource
+from craniux.engine.roles import Device
+from craniux.engine.signal import Signal
+from craniux.engine.state import UnsavableError, freeze, frozen_bytes, thaw
+from craniux.engine.training import Examples
+from craniux.errors import CraniuxError, unknown
+from craniux.text import resolve_path
+
+# Larger state (a wide window of samples) is left out of checkpoints: copying it every second would delay blocks.
+MAX_CHECKPOINT_BYTES = 256 * 1024
+_GIVEN_BY_FRAMEWORK = {"input_signal", "watched", "evaluating", "device_ids"}
+
+
+class Slot:
+    """`config` holds `id` (empty for the engine), `kind`, `reference`, `parameters`, and `folders` for paths.
+
+    Within one process, a `class` may stand in for what the reference names.
+    """
+
+    def __init__(self, role: str, config: dict[str, Any], seed: int) -> None:
+        self.id: str = config["id"]
+        self.reference: str = config["reference"]
+        self.prefix = f"{self.id}." if self.id else ""
+        self.key = f"{role}.{self.id}" if self.id else role
+        self.output_signal: Signal | None = None
+        with self.blamed(default_key="" if self.id else "engine"):
+            loaded = config.get("class") or registry.load(config["kind"], self.reference)
+        with self.blamed():
+            self.component: Any = loaded(**config["parameters"])
+        self.component.rng = np.random.default_rng([seed, zlib.crc32(self.key.encode())])
+        for name, folder in config.get("folders", {}).items():
+            self._resolve(name, folder)
+
+    @contextmanager
+    def blamed(self, default_key: str = "") -> Iterator[None]:
+        """Put the full key of the setting at fault in front of an error."""
+        try:
+            yield
+        except CraniuxError as error:
+            name = error.key or default_key
+            key = f"{self.key}.{name}" if name else self.key
+            where = key if name or self.id else f"{key} ({self.reference})"
+            raise CraniuxError(f"{where}: {error}", key) from error
+
+    def _resolve(self, name: str, folder: str = "") -> None:
+        value = getattr(self.component, name)
+        if self.component.declared_parameters[name].path and value:
+            many = isinstance(value, list)
+            resolved = [str(resolve_path(each, folder)) for each in (value if many else [value])]
+            setattr(self.component, name, resolved if many else resolved[0])
+
+    def parameters(self) -> dict[str, Any]:
+        return {name: getattr(self.component, name) for name in self.component.declared_parameters}
+
+    def models(self) -> dict[str, Any]:
+        return {name: getattr(self.component, name) for name in self.component.declared_models}
+
+    def config(self) -> dict[str, Any]:
+        """What would build this component again, with its parameters as they are now."""
+        return {
+            "id": self.id,
+            "kind": self.component.kind,
+            "reference": self.reference,
+            "hash": registry.source_hash(type(self.component)),
+            "parameters": self.parameters(),
+        }
+
+    def settings(self) -> dict[str, Any]:
+        """Parameters and trained models, with the signal that the models fit."""
+        given = getattr(self.component, "input_signal", None)
+        return {**self.config(), "models": self.models(), "signal": given and {**given.to_dict(), "variables": {}}}
+
+    def adopt_models(self, settings: dict[str, Any]) -> None:
+        """Take over trained models, unless they were trained on another signal."""
+        models = {name: model for name, model in settings["models"].items() if name in self.component.declared_models}
+        with self.blamed():
+            trained = [name for name, model in models.items() if model is not None]
+            if trained and settings["signal"]:
+                cause = self.component.input_signal.mismatch(Signal(**settings["signal"]))
+                if cause:
+                    raise CraniuxError(
+                        f"Its trained '{trained[0]}' does not fit the signal: {cause}. "
+                        "Use the source and stages that it was trained with, or start afresh and train again."
+                    )
+            for name, model in models.items():
+                setattr(self.component, name, model)
+            self.component.configure()
+
+    def assign(self, name: str, value: Any) -> None:
+        with self.blamed():
+            if name not in self.component.declared_parameters:
+                raise unknown("parameter", name, self.component.declared_parameters, name)
+            setattr(self.component, name, value)
+            self._resolve(name)
+
+    def act(self, name: str, arguments: dict[str, Any]) -> None:
+        component: Component = self.component
+        with self.blamed(default_key=name):
+            if name not in component.declared_actions:
+                raise unknown("action", name, component.declared_actions)
+            method = getattr(component, name)
+            try:
+                inspect.signature(method).bind(**arguments)
+            except TypeError as error:
+                raise CraniuxError(f"It takes {inspect.signature(method)}, but: {error}.") from None
+            component._current_action = name
+            try:
+                method(**arguments)
+            finally:
+                component._current_action = ""
+
+    def land(self, number: int, result: Any, error: str) -> None:
+        """Hand a background job's result to the method that waits for it."""
+        component: Component = self.component
+        if number not in component._activity.jobs:
+            return
+        then, action = component._activity.jobs.pop(number)
+        component._current_action = action
+        try:
+            if error:
+                raise CraniuxError(error)
+            getattr(component, then)(thaw(wire.unpack(result)))
+            component.configure()
+        except CraniuxError as refusal:
+            component.fail(action, str(refusal))
+        finally:
+            component._current_action = ""
+
+    def state(self, checkpoint: bool = False) -> dict[str, Any]:
+        """The frozen public attributes. A checkpoint leaves out what is too large to copy often."""
+        component: Component = self.component
+        attributes = {}
+        if not isinstance(component, LiveSource | Device):
+            skipped = _GIVEN_BY_FRAMEWORK | component.declared_parameters.keys() | component.declared_models.keys()
+            for name, value in vars(component).items():
+                if name[0] == "_" or name in skipped or (checkpoint and isinstance(value, Examples)):
+                    continue
+                try:
+                    attributes[name] = freeze(value)
+                except UnsavableError as error:
+                    raise UnsavableError(
+                        f"{self.key}: self.{name} is state, but {error}. Keep state as arrays, numbers, text, "
+                        f"containers and dataclasses; or call it self._{name} and make it in preflight or configure.",
+                        self.key,
+                    ) from None
+        if checkpoint and frozen_bytes(attributes) > MAX_CHECKPOINT_BYTES:
+            attributes = {}
+        return {
+            "attributes": attributes,
+            "activity": freeze(component._activity),
+            "produced": freeze(component._produced),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        component: Component = self.component
+        vars(component).update(thaw(state["attributes"]))
+        component._activity, component._produced = thaw(state["activity"]), thaw(state["produced"])
+        component.configure()

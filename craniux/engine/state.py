@@ -1,0 +1,104 @@
+"""An engine's attributes as plain data and back, without pickle."""
+
+import dataclasses
+import enum
+import sys
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from craniux.errors import CraniuxError
+
+_TAG = "__type__"
+
+
+class UnsavableError(CraniuxError):
+    """A value that is not plain data."""
+
+
+def freeze(value: Any) -> Any:
+    """Plain data that `wire.pack` takes. It shares its arrays with `value`."""
+    if isinstance(value, enum.Enum):
+        return {_TAG: "enum", "class": _class_name(value), "value": freeze(value.value)}
+    if isinstance(value, np.generic) and not isinstance(value, str):
+        return {_TAG: "scalar", "value": np.asarray(value)}
+    if value is None or isinstance(value, bool | int | float | str | bytes):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        # Memory order decides the order of summation, and so the last bit.
+        return {_TAG: "transposed", "value": value.T} if np.isfortran(value) else value
+    if isinstance(value, list):
+        return [freeze(item) for item in value]
+    if isinstance(value, dict):
+        if _TAG not in value and all(type(key) is str for key in value):
+            return {key: freeze(item) for key, item in value.items()}
+        return {_TAG: "dict", "value": [[freeze(key), freeze(item)] for key, item in value.items()]}
+    if type(value) in (tuple, set):
+        return {_TAG: type(value).__name__, "value": [freeze(item) for item in value]}
+    if isinstance(value, deque):
+        return {_TAG: "deque", "value": [freeze(item) for item in value], "most": value.maxlen}
+    if isinstance(value, np.random.Generator) and isinstance(value.bit_generator, np.random.PCG64):
+        state: Any = value.bit_generator.state
+        return {_TAG: "rng", "value": {**state, "state": {key: str(n) for key, n in state["state"].items()}}}
+    if dataclasses.is_dataclass(value) and hasattr(value, "__dict__") and not isinstance(value, type):
+        return {_TAG: "dataclass", "class": _class_name(value), "value": freeze(vars(value))}
+    raise UnsavableError(f"a {type(value).__name__} cannot be saved")
+
+
+def thaw(frozen: Any) -> Any:
+    """The value that `freeze` was given."""
+    if isinstance(frozen, list):
+        return [thaw(item) for item in frozen]
+    if not isinstance(frozen, dict):
+        return frozen
+    if _TAG not in frozen:
+        return {key: thaw(item) for key, item in frozen.items()}
+    value = thaw(frozen["value"])
+    match frozen[_TAG]:
+        case "scalar":
+            return value[()]
+        case "transposed":
+            return value.T
+        case "dict":
+            return dict(value)
+        case "tuple":
+            return tuple(value)
+        case "set":
+            return set(value)
+        case "deque":
+            return deque(value, frozen["most"])
+        case "rng":
+            generator = np.random.PCG64()
+            generator.state = {**value, "state": {key: int(n) for key, n in value["state"].items()}}
+            return np.random.Generator(generator)
+        case "enum":
+            return _loaded_class(frozen["class"])(value)
+        case _:
+            instance: Any = object.__new__(_loaded_class(frozen["class"]))
+            vars(instance).update(value)
+            return instance
+
+
+def frozen_bytes(frozen: Any) -> int:
+    """About how large frozen data is once packed."""
+    if isinstance(frozen, np.ndarray):
+        return frozen.nbytes
+    if isinstance(frozen, dict | list):
+        return sum(map(frozen_bytes, frozen.values() if isinstance(frozen, dict) else frozen))
+    return len(frozen) if isinstance(frozen, str | bytes) else 9
+
+
+def _class_name(value: object) -> str:
+    return f"{type(value).__module__}:{type(value).__qualname__}"
+
+
+def _loaded_class(name: str) -> Any:
+    """Only a dataclass or enum of a module that is already imported, so that stored data cannot run code."""
+    module, _, path = name.partition(":")
+    found: Any = sys.modules.get(module)
+    for part in path.split("."):
+        found = getattr(found, part, None)
+    if not (isinstance(found, type) and (dataclasses.is_dataclass(found) or issubclass(found, enum.Enum))):
+        raise CraniuxError(f"The saved state holds a '{name}', which the engine does not define.")
+    return found

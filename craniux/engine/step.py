@@ -1,0 +1,204 @@
+"""One block through one role's chain. This is the hot path: everything that can wait is in `record`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from craniux import wire
+from craniux.engine.block import Array, Block
+from craniux.engine.chain import Chain
+from craniux.engine.slot import Slot
+from craniux.errors import CraniuxError
+
+
+def _all_finite(values: Array) -> bool:
+    # One BLAS call is cheaper than isfinite and all. It also refuses values so large that their power overflows.
+    return math.isfinite(np.vdot(values, values))
+
+
+def _repaired(values: Array, fallback: Array | float) -> Array:
+    return np.where(np.abs(values) < 1e100, values, fallback)
+
+
+class Stepper:
+    """Runs blocks through a chain that has passed preflight."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain = chain
+        self._stages = chain.of_kind("stage")
+        self._slots = [slot for slot in chain.slots.values() if slot.component.kind != "device"]
+        self._run = {"acquisition": self._acquire, "processing": self._decode, "application": self._apply}[chain.role]
+        self._engine = chain.engine
+        self._excluded: tuple[list[str], list[int]] = ([], [])
+        if chain.role == "acquisition":
+            scale = np.array(chain.source_signal.scale)
+            self._scale = None if (scale == 1).all() else scale
+        # Of the block that ran last.
+        self.produced: dict[str, Any] = {}
+        self.stage_rows: dict[str, Array] = {}
+        self.commands: list[list[str]] = []
+
+    def step(self, block: Block) -> list[Any]:
+        """Process the block, and return what goes to the next role."""
+        chain, envelope = self.chain, block.envelope
+        if "orders" in envelope:
+            chain.obey(envelope["orders"])
+        if chain.messages:
+            block.inputs, chain.messages = chain.messages, []
+        self.produced, self.stage_rows = {}, {}
+        return self._run(block)
+
+    def _acquire(self, block: Block) -> list[Any]:
+        chain, raw = self.chain, block.signal
+        samples = raw.astype(np.float64, order="C") if self._scale is None else np.multiply(raw, self._scale, dtype=float)
+        if self._engine.exclude:
+            if self._excluded[0] != self._engine.exclude:
+                self._excluded = (list(self._engine.exclude), chain.check_excluded())
+            samples[:, self._excluded[1]] = 0.0
+            names = chain.source_signal.channels
+            block.bad_channels = sorted({*block.bad_channels, *(names[each] for each in self._excluded[1])})
+        if raw.dtype.kind == "f" and not _all_finite(samples):
+            self._report_non_finite(samples)
+            samples = _repaired(samples, chain.held)
+            block.invalid = "non-finite"
+        chain.held = samples[-1]
+        block.signal = samples
+        self._collect(self._slots[0], block)
+        self._run_stages(block)
+        self._finish(block)
+        return block.to_wire()
+
+    def _report_non_finite(self, samples: Array) -> None:
+        if self.chain.last_invalid != "non-finite":
+            bad = np.flatnonzero(~(np.abs(samples) < 1e100).all(axis=0))
+            names = ", ".join(self.chain.source_signal.channels[each] for each in bad[:8])
+            text = f"Non-finite samples (NaN or infinity) on {names}. The last good value stands in for them."
+            self.chain.events.append(["warning", "acquisition", text])
+
+    def _run_stages(self, block: Block) -> None:
+        for slot in self._stages:
+            rows = slot.component.process(block)
+            if type(rows) is not np.ndarray or rows.shape[1:] != slot.output_signal.shape:  # type: ignore[union-attr]
+                raise CraniuxError(
+                    f"{slot.key} returned {getattr(rows, 'shape', rows)!r:.60}, but its preflight described "
+                    f"an array of rows x {slot.output_signal and slot.output_signal.shape}."
+                )
+            if not _all_finite(rows):
+                rows, block.invalid = _repaired(rows, 0.0), "non-finite"
+            block.signal = self.stage_rows[slot.id] = rows
+            if slot.component._produced:
+                self._collect(slot, block)
+
+    def _decode(self, block: Block) -> list[Any]:
+        chain, engine = self.chain, self._engine
+        self._run_stages(block)
+        if len(block.signal):
+            chain.held = block.signal[-1].ravel()
+        block.features = chain.held
+        engine.process(block)
+        control = np.array(engine.control, dtype=np.float64, ndmin=1)
+        if control.shape != chain.source_signal.shape:
+            raise CraniuxError(
+                f"processing set a control signal of shape {control.shape}, but its preflight described "
+                f"{chain.source_signal.shape}. Return signal.control(...) from preflight with a name for each value."
+            )
+        if not _all_finite(control):
+            control, block.invalid = np.zeros_like(control), "non-finite"
+        engine.control = control
+        self._collect(chain.slots[""], block)
+        self._finish(block)
+        return block.to_wire(with_signal=False)
+
+    def _apply(self, block: Block) -> list[Any]:
+        chain, engine = self.chain, self._engine
+        if chain.forced_invalid:
+            block.invalid, chain.forced_invalid = block.invalid or chain.forced_invalid, ""
+        engine.process(block)
+        activity, envelope = engine._activity, block.envelope
+        self.commands, activity.commands = activity.commands, []
+        if block.invalid:
+            engine.devices_stopped()
+        if activity.schedules:
+            envelope["schedules"], activity.schedules = activity.schedules, []
+        envelope["trials"] = activity.trials
+        block.values = {}
+        self._collect(chain.slots[""], block)
+        self._finish(block)
+        return [block.index, wire.pack(block.values), envelope]
+
+    def _collect(self, slot: Slot, block: Block) -> None:
+        component, prefix = slot.component, slot.prefix
+        for name, value in component._produced.items():
+            self.produced[prefix + name] = value
+            if component.declared_outputs[name].send:
+                block.values[prefix + name] = value
+        component._produced = {}
+
+    def _finish(self, block: Block) -> None:
+        """Tell the protocol, through the envelope, which actions still run and which have failed."""
+        chain = self.chain
+        for slot in self._slots:
+            activity = slot.component._activity
+            if activity.running or activity.jobs:
+                block.envelope["busy"] = [*block.envelope.get("busy", ()), *chain.running_actions()]
+            while activity.failures:
+                action, cause = activity.failures.popitem()
+                key = f"{slot.key}.{action}"
+                chain.failures[key] = f"{key}: {cause}"
+                chain.events.append(["warning", slot.key, chain.failures[key]])
+        if chain.failures:
+            block.envelope.setdefault("failures", {}).update(chain.failures)
+            chain.last_failures.update(chain.failures)
+            chain.failures = {}
+        if block.invalid != chain.last_invalid:
+            self._note_validity(block)
+
+    def _note_validity(self, block: Block) -> None:
+        self.chain.last_invalid = block.invalid
+        if self.chain.role == "application":
+            text = f"Blocks are invalid: {block.invalid}." if block.invalid else "Blocks are valid again."
+            self.chain.events.append(["invalid" if block.invalid else "valid", "application", text])
+
+    def record(self, block: Block) -> dict[str, Any]:
+        """All that the run file keeps of the block that ran last."""
+        record: dict[str, Any] = {"kind": "block", "block": block.index, "sample": block.sample}
+        sampled = {}
+        for key, value in self.produced.items():
+            slot, name = self.chain.locate(key)
+            if not slot.component.declared_outputs[name].view_only:
+                sampled[key] = value
+        for slot in self._stages:
+            if slot.component.record and len(self.stage_rows[slot.id]):
+                sampled[slot.id] = self.stage_rows[slot.id]
+        if self.chain.role == "application":
+            sampled["invalid"] = block.invalid
+            for device, text in self.commands:
+                self.chain.events.append(["command", f"application.{device}", text])
+            self.commands = []
+        record["sampled"] = sampled
+        if self.chain.inputs:
+            record["inputs"], self.chain.inputs = wire.pack(self.chain.inputs), []
+        return {**record, **self.changes()}
+
+    def changes(self, everything: bool = False) -> dict[str, Any]:
+        """The controls that changed and the events that happened since the last call."""
+        chain = self.chain
+        controls = {}
+        for slot in chain.slots.values():
+            component = slot.component
+            if component._changed or everything:
+                names = [*component.declared_parameters, *component.declared_models]
+                controls.update(
+                    {slot.prefix + name: getattr(component, name) for name in names if everything or name in component._changed}
+                )
+                component._changed.clear()
+            while component._activity.events:
+                kind, text = component._activity.events.pop(0)
+                chain.events.append([kind, slot.key, text])
+        found: dict[str, Any] = {}
+        if controls:
+            found["controls"] = controls
+        if chain.events:
+            found["events"], chain.events = chain.events, []
+        return found

@@ -1,0 +1,47 @@
+"""Where Craniux keeps a user's own files, and how it writes them."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from craniux.errors import CraniuxError
+
+
+def user_folder() -> Path:
+    """Keys, the list of live sessions and rescued records: `CRANIUX_HOME`, or `.craniux` in the home folder."""
+    return Path(os.environ.get("CRANIUX_HOME") or Path.home() / ".craniux")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` only if the block succeeds, so no half file is left."""
+    partial = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise CraniuxError(f"Cannot write {path}: {error.strerror or error}. Check the folder and its space.") from error
+    finally:
+        if os.path.exists(partial):
+            partial.unlink()
+
+
+def write_private(path: Path, text: str) -> None:
+    """Write a file that only its owner can read."""
+    with replacing(path) as partial:
+        partial.touch(mode=0o600)
+        partial.write_text(text, encoding="utf-8")
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a new or renamed file outlive a power cut. Windows cannot open a folder, and does not need to."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

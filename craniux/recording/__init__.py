@@ -1,0 +1,1 @@
+"""From an engine's record, through the journal, to a run file and back."""

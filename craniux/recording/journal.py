@@ -1,0 +1,126 @@
+"""The append-only, checksummed file that holds a run until its HDF5 file is closed and verified."""
+
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from craniux import wire
+from craniux.errors import CraniuxError
+from craniux.places import sync_folder
+from craniux.recording.records import RECORD_KINDS, ROLE_NUMBERS, STAMP, Stamp
+
+JOURNAL_VERSION = 1
+SUFFIX = ".journal"
+
+_MARK = b"\x89CXJ"
+# The mark, the entry's length, its CRC-32, and the CRC-32 of those twelve bytes.
+_FRAME = struct.Struct("<4sIII")
+_SEARCH_BYTES = 1 << 20
+
+
+def recorder_entry(record: dict[str, Any]) -> bytes:
+    """An entry that the recorder itself adds to a journal."""
+    return STAMP.pack(b"", 0, 0, ROLE_NUMBERS["recorder"], RECORD_KINDS[record["kind"]], 0) + wire.pack(record)
+
+
+class JournalWriter:
+    """`size` bytes are written whole; `synced_size` of them would outlive a power cut."""
+
+    def __init__(self, path: Path, mode: str = "r+b") -> None:
+        self.path = path
+        self._file = path.open(mode, buffering=0)
+        self.size = self.synced_size = self._file.seek(0, os.SEEK_END)
+
+    @classmethod
+    def create(cls, path: Path, header: dict[str, Any]) -> "JournalWriter":
+        journal = cls(path, "xb")
+        try:
+            # Twice, since every other record depends on it.
+            for _ in range(2):
+                journal.append(recorder_entry({**header, "kind": "header", "journal_version": JOURNAL_VERSION}))
+            journal.sync()
+            sync_folder(path.parent)
+        except OSError:
+            journal.close()
+            path.unlink()
+            raise
+        return journal
+
+    def append(self, entry: bytes | memoryview) -> None:
+        """Add an entry, or raise OSError and leave the journal as it was."""
+        start = struct.pack("<4sII", _MARK, len(entry), zlib.crc32(entry))
+        remaining = memoryview(b"".join([start, struct.pack("<I", zlib.crc32(start)), entry]))
+        try:
+            while remaining:
+                remaining = remaining[self._file.write(remaining) :]
+        except OSError:
+            self._file.truncate(self.size)
+            self._file.seek(self.size)
+            raise
+        self.size += _FRAME.size + len(entry)
+
+    def sync(self) -> None:
+        if self.synced_size != self.size:
+            os.fsync(self._file.fileno())
+            self.synced_size = self.size
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class JournalReader:
+    """Reads every good entry, also those after a damaged stretch, and can go on where it stopped."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.position = 0
+        self.damaged_bytes = 0
+
+    def entries(self, end: int | None = None) -> Iterator[tuple[Stamp, bytes]]:
+        """Each entry's stamp and packed record, up to byte `end`."""
+        with self._path.open("rb") as file:
+            end = os.fstat(file.fileno()).st_size if end is None else end
+            while self.position < end:
+                file.seek(self.position)
+                entry = self._read_entry(file, end)
+                if entry is None:
+                    resume = self._find_mark(file, self.position + 1, end)
+                    self.damaged_bytes += resume - self.position
+                    self.position = resume
+                else:
+                    self.position += _FRAME.size + len(entry)
+                    yield Stamp(*STAMP.unpack_from(entry)), entry[STAMP.size :]
+
+    def _read_entry(self, file: Any, end: int) -> bytes | None:
+        frame = file.read(_FRAME.size)
+        if len(frame) < _FRAME.size:
+            return None
+        mark, length, checksum, frame_checksum = _FRAME.unpack(frame)
+        room = min(wire.MAX_MESSAGE_BYTES, end - self.position - _FRAME.size)
+        if mark != _MARK or frame_checksum != zlib.crc32(frame[:-4]) or not STAMP.size <= length <= room:
+            return None
+        entry: bytes = file.read(length)
+        return entry if zlib.crc32(entry) == checksum else None
+
+    @staticmethod
+    def _find_mark(file: Any, start: int, end: int) -> int:
+        for offset in range(start, end, _SEARCH_BYTES):
+            file.seek(offset)
+            if (found := file.read(_SEARCH_BYTES + len(_MARK)).find(_MARK)) >= 0:
+                return min(end, offset + int(found))
+        return end
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    """A journal's header; empty if both of its copies are damaged."""
+    for stamp, packed in JournalReader(path).entries():
+        if stamp.kind != RECORD_KINDS["header"]:
+            break
+        header: dict[str, Any] = wire.unpack(packed)
+        if header["journal_version"] > JOURNAL_VERSION:
+            raise CraniuxError(f"{path} was written by a newer Craniux. Update this one, and try again.")
+        return header
+    return {}

@@ -1,0 +1,29 @@
+"""The fixed-size parts of what engines and the recorder exchange."""
+
+import struct
+from typing import NamedTuple
+
+ROLE_NAMES = ("acquisition", "processing", "application", "recorder")
+ROLE_NUMBERS = {name: number for number, name in enumerate(ROLE_NAMES)}
+RECORD_KINDS = {
+    kind: number for number, kind in enumerate(("probe", "begin", "raw", "block", "events", "frames", "end", "header"))
+}
+
+# In front of each packed record, on the socket and in the journal.
+STAMP = struct.Struct("<8sQIBBq")
+# In front of the stamp, on the socket only: the oldest record that the sender holds, and its attempt.
+DELIVERY = struct.Struct("<QI")
+# Back to the sender: records below the first are on disk; the second is the next one wanted; then the attempt,
+# and whether a record was skipped.
+ACKNOWLEDGEMENT = struct.Struct("<QQI?")
+
+
+class Stamp(NamedTuple):
+    """`stream` is one life of one process, and `number` counts its records."""
+
+    stream: bytes
+    number: int
+    run: int
+    role: int
+    kind: int
+    block: int

@@ -1,0 +1,194 @@
+"""Reads a run file lazily."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from craniux.engine.block import Array
+from craniux.engine.roles import ROLES
+from craniux.errors import CraniuxError, unknown
+from craniux.recording.columns import read_values
+from craniux.recording.journal import SUFFIX
+from craniux.recording.writer import FORMAT_VERSION
+
+_JSON_ATTRIBUTES = ("configuration", "results", "versions", "clock_offsets")
+
+
+@dataclass
+class Event:
+    """`sample` is a row of the run's raw data, and `duration` is in samples."""
+
+    block: int
+    sample: int
+    duration: int
+    kind: str
+    source: str
+    text: str
+    data: dict[str, Any]
+
+
+def plain_attributes(node: Any) -> dict[str, Any]:
+    return {
+        name: value.tolist() if isinstance(value, np.ndarray | np.generic) else value for name, value in node.attrs.items()
+    }
+
+
+class Variable:
+    """A sampled variable or a control. Index it for some rows; nothing is read until then."""
+
+    def __init__(self, run: "Run", key: str, group: h5py.Group) -> None:
+        self.key, self._run, self._group = key, run, group
+        self.attributes = plain_attributes(group)
+        self.unit: str = self.attributes.get("unit", "")
+
+    def __len__(self) -> int:
+        return len(self._group["block"])
+
+    def __getitem__(self, rows: slice) -> Any:
+        return read_values(self._group, rows)
+
+    @property
+    def values(self) -> Any:
+        """All rows: one array if they are numbers of one shape, else a list."""
+        return self[:]
+
+    @cached_property
+    def blocks(self) -> Array:
+        blocks: Array = self._group["block"][:]
+        return blocks
+
+    @property
+    def times(self) -> Array:
+        """Seconds from the run's first sample: to the end of each block, or for a control, to its start."""
+        return self._run.times_of(self.blocks, end="/sampled/" in self._group.name)
+
+
+class Run:
+    """An open run. Variables are named as in `application.position` or `acquisition.ar-spectrum.order`."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.file = _open(self.path)
+        self.attributes = plain_attributes(self.file)
+        self.attributes.update({name: json.loads(self.attributes.get(name, "{}")) for name in _JSON_ATTRIBUTES})
+        self.attributes.setdefault("investigators", [])
+        self.raw = self.file["acquisition/raw"]
+        described = plain_attributes(self.raw)
+        self.rate: float = described.get("rate", float("nan"))
+        self.unit: str = described.get("unit", "")
+        self.scale = np.asarray(described.get("scale", 1.0))
+        self.channels: list[str] = described.get("channel_names", [])
+        self.channel_units: list[str] = described.get("channel_units") or [self.unit] * len(self.channels)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, frames: TracebackType | None) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.file.close()
+
+    @property
+    def results(self) -> dict[str, Any]:
+        return dict(self.attributes["results"])
+
+    @cached_property
+    def timing(self) -> dict[str, Array]:
+        """For each `block`: its first `sample`, its count of `samples`, `arrived_ns` and `done_ns` (-1 if never)."""
+        return {name: dataset[:] for name, dataset in self.file["timing"].items()}
+
+    @property
+    def blocks(self) -> Array:
+        return self.timing["block"]
+
+    def times_of(self, blocks: Array, end: bool = False) -> Array:
+        """Seconds from the run's first sample to the start or the end of these blocks."""
+        edges = np.append(self.timing["sample"], len(self.raw))
+        times: Array = edges[np.searchsorted(self.blocks, blocks, side="right" if end else "left")] / self.rate
+        return times
+
+    def signal(self, start: int = 0, stop: int | None = None) -> Array:
+        """Rows of the raw data, scaled to `unit`."""
+        scaled: Array = np.multiply(self.raw[start:stop], self.scale, dtype=np.float64)
+        return scaled
+
+    def _variables(self, section: str) -> dict[str, Variable]:
+        groups = {f"{role}.{name}": group for role in ROLES for name, group in self.file[role][section].items()}
+        return {key: Variable(self, key, group) for key, group in groups.items()}
+
+    @cached_property
+    def sampled(self) -> dict[str, Variable]:
+        return self._variables("sampled")
+
+    @cached_property
+    def controls(self) -> dict[str, Variable]:
+        return self._variables("controls")
+
+    def __getitem__(self, key: str) -> Variable:
+        variables = {**self.controls, **self.sampled}
+        if key not in variables:
+            raise unknown("variable", key, variables)
+        return variables[key]
+
+    def description(self, role: str) -> list[dict[str, Any]]:
+        """The declarations and signals of a role's engine, stages and devices."""
+        return list(json.loads(self.file[role].attrs.get("description", "[]")))
+
+    def events(self, *kinds: str) -> list[Event]:
+        """The events of these kinds, or all, in order of sample."""
+        group = self.file["events"]
+        numbers = [group[name][:].tolist() for name in ("block", "sample", "duration")]
+        texts = [group[name].asstr()[:] for name in ("kind", "source", "text", "data")]
+        events = [
+            Event(block, sample, duration, kind, source, text, json.loads(data or "{}"))
+            for block, sample, duration, kind, source, text, data in zip(*numbers, *texts, strict=True)
+            if not kinds or kind in kinds
+        ]
+        return sorted(events, key=lambda event: event.sample)
+
+    def packed(self, role: str, name: str) -> Iterator[tuple[int, bytes]]:
+        """The block and the packed value of each row of a role's `state` or `inputs`."""
+        group = self.file[role][name]
+        step = 1 if name == "state" else 256
+        for start in range(0, len(group["block"]), step):
+            rows = slice(start, start + step)
+            yield from zip(group["block"][rows].tolist(), map(bytes, group["value"][rows]), strict=True)
+
+
+def _open(path: Path) -> h5py.File:
+    unfinished = path.suffix in (SUFFIX, ".partial") or (not path.exists() and path.with_suffix(SUFFIX).exists())
+    if unfinished:
+        raise CraniuxError(
+            f"{path} is still being written, or its session crashed. Wait for the run to close; "
+            f"if no session is running, run: craniux recover {path.parent}"
+        )
+    if not path.is_file():
+        raise CraniuxError(f"There is no file {path}. Check the path.")
+    try:
+        if not h5py.is_hdf5(path):
+            raise CraniuxError(f"{path} is not a Craniux run. Give an .h5 file that a session recorded.")
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        cause = "was cut short" if "truncated" in str(error) else f"cannot be opened ({error})"
+        raise CraniuxError(f"{path} {cause}. Copy it again from where it was recorded.") from error
+    version = file.attrs.get("format_version")
+    if isinstance(version, np.integer) and version > FORMAT_VERSION:
+        file.close()
+        raise CraniuxError(f"{path} has format {version}, and this Craniux reads up to {FORMAT_VERSION}. Update it.")
+    if version is None or "acquisition/raw" not in file:
+        file.close()
+        raise CraniuxError(f"{path} is an HDF5 file, but not a Craniux run. Give one that a session recorded.")
+    return file
+
+
+def open_run(path: str | Path) -> Run:
+    """Open a run file for reading. Use it in a `with` block, or close it."""
+    return Run(path)

@@ -1,0 +1,315 @@
+"""Builds a run's HDF5 file from its journal. The recorder does it as the run goes; `recover`, after a crash."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from craniux import wire
+from craniux.errors import CraniuxError
+from craniux.places import sync_folder
+from craniux.recording.columns import BYTES, TEXT, Column, Series, storable, to_json
+from craniux.recording.journal import JournalReader
+from craniux.recording.records import RECORD_KINDS, ROLE_NAMES
+
+FORMAT_VERSION = 1
+
+_ENGINE_ROLES = ROLE_NAMES[:3]
+_EVENT_COLUMNS = {"block": np.int64, "sample": np.int64, "duration": np.int64} | dict.fromkeys(("kind", "source", "text", "data"), TEXT)
+_RAW_FLUSH_BYTES = 1 << 20
+
+
+def partial_path(path: Path) -> Path:
+    return path.with_name(path.name + ".partial")
+
+
+class RunWriter:
+    """Writes under a temporary name. The file gets its own only once it has been read back and found whole."""
+
+    def __init__(self, journal: Path, path: Path) -> None:
+        self.path = path
+        self._reader = JournalReader(journal)
+        partial_path(path).unlink(missing_ok=True)
+        self._file = h5py.File(partial_path(path), "w", libver=("v110", "v110"), rdcc_nbytes=0, locking=False)
+        self._limit_metadata_cache()
+        self._columns: dict[str, Column] = {}
+        self._series: dict[str, Series] = {}
+        self._attributes: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        self._configuration: dict[str, Any] = {}
+        self._results: dict[str, Any] = {}
+        self._declared: dict[str, dict[str, Any]] = {}
+        self._last_controls: dict[str, bytes] = {}
+        self._last_numbers: dict[bytes, int] = {}
+        self._last_blocks = dict.fromkeys([*_ENGINE_ROLES, "raw"], -1)
+        self._ended: set[str] = set()
+        self._raw: list[Any] = []
+        self._raw_bytes = self._rows = 0
+        self._first_sample: int | None = None
+        self._next_sample = 0
+        self._open_timing: tuple[int, int] | None = None
+        self._events: list[list[Any]] = []
+        self._source: dict[str, Any] = {}
+        self.records = self.blocks = self.lost_samples = self.refused = 0
+        for role in _ENGINE_ROLES:
+            for name in ("sampled", "controls"):
+                self._file.create_group(f"{role}/{name}")
+            for name in ("state", "inputs"):
+                self._table(f"{role}/{name}", block=np.int64, value=BYTES)
+            self._table(f"{role}/blocks", block=np.int64, began_ns=np.int64, busy_ns=np.int64)
+        self._table("events", **_EVENT_COLUMNS)
+        self._table("timing", **dict.fromkeys(("block", "arrived_ns", "done_ns", "sample", "samples"), np.int64))
+        self._table("display", block=np.int64, shown_ns=np.int64)
+
+    def _limit_metadata_cache(self) -> None:
+        """By default it grows with the length of the run."""
+        config = self._file.id.get_mdc_config()
+        config.set_initial_size = True
+        config.initial_size = config.min_size = config.max_size = 512 * 1024
+        self._file.id.set_mdc_config(config)
+
+    def _table(self, path: str, **dtypes: Any) -> None:
+        group = self._file.create_group(path)
+        self._columns.update({f"{path}/{name}": Column(group, name, dtype) for name, dtype in dtypes.items()})
+
+    def _row(self, path: str, **values: Any) -> None:
+        for name, value in values.items():
+            self._columns[f"{path}/{name}"].add(value)
+
+    @property
+    def damaged_bytes(self) -> int:
+        return self._reader.damaged_bytes
+
+    def catch_up(self, end: int | None = None) -> None:
+        """Take in the journal up to byte `end`."""
+        for stamp, packed in self._reader.entries(end):
+            if stamp.role < len(_ENGINE_ROLES):
+                if stamp.number <= self._last_numbers.get(stamp.stream, -1):
+                    continue
+                self._last_numbers[stamp.stream] = stamp.number
+            try:
+                record = wire.unpack(packed)
+                if record["kind"] not in RECORD_KINDS:
+                    raise ValueError("unknown kind of record")
+                getattr(self, f"_take_{record['kind']}")(ROLE_NAMES[stamp.role], record)
+                self.records += 1
+            except (wire.MalformedMessageError, KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+                self.refused += 1
+                self._event(stamp.block, None, "fault", "recorder", f"A record could not be written: {error!r}")
+
+    def _take_header(self, role: str, record: dict[str, Any]) -> None:
+        self._configuration.update(record.pop("configuration", {}))
+        self._attributes.update({name: record[name] for name in record.keys() - {"kind", "journal_version"}})
+
+    def _take_begin(self, role: str, record: dict[str, Any]) -> None:
+        self._ended.discard(role)
+        if role not in self._configuration:
+            self._configuration[role] = record["configuration"]
+            self._file[role].attrs["description"] = to_json(record["description"])
+        for part in record["description"]:
+            self._declare(role, part)
+        if role == "acquisition" and self._first_sample is None:
+            self._first_sample = self._next_sample = record["sample"]
+        if "snapshot" in record:
+            self._row(f"{role}/state", block=record["block"], value=np.frombuffer(record["snapshot"], np.uint8))
+            self._columns[f"{role}/state/value"].flush()
+        self._take_changes(role, record)
+
+    def _declare(self, role: str, part: dict[str, Any]) -> None:
+        prefix = f"{part['id']}." if part["id"] else ""
+        for section, group in (("outputs", "sampled"), ("parameters", "controls"), ("models", "controls")):
+            for name, declared in part[section].items():
+                kept = {key: declared[key] for key in ("help", "unit", "axes", "rate") if key in declared}
+                self._declared[f"{role}/{group}/{prefix}{name}"] = kept
+        signal = part["output"]
+        if part["kind"] == "stage":
+            self._declared[f"{role}/sampled/{part['id']}"] = {
+                "help": part["help"].partition("\n")[0],
+                "axes": ["channel", "frequency"] if signal["frequencies"] else ["channel"],
+                "channel_names": signal["channels"],
+                **{key: signal[key] for key in ("unit", "rate", "frequencies")},
+            }
+        elif part["kind"] == "processing":
+            self._declared["processing/sampled/control"].update(unit=signal["unit"], channel_names=signal["channels"])
+        elif part["kind"] == "acquisition":
+            self._source = signal
+        elif part["kind"] == "application":
+            self._declared["application/sampled/invalid"] = {"help": "Why the block was invalid; empty if it was valid."}
+
+    def _take_raw(self, role: str, record: dict[str, Any]) -> None:
+        block, raw = record["block"], record["raw"]
+        if block <= self._last_blocks["raw"]:
+            return
+        if self._first_sample is None:
+            self._first_sample = self._next_sample = record["sample"]
+        if (missing := record["sample"] - self._next_sample) > 0:
+            # Their records were damaged or died with their process. Stand-ins keep every later sample in its row.
+            self._event(block, self._next_sample, "missing", role, f"{missing} samples are not in the journal.", missing)
+            self.lost_samples += missing
+            self._add_raw(np.full((missing, raw.shape[1]), np.nan if raw.dtype.kind == "f" else 0, raw.dtype))
+        self._close_timing(-1)
+        self._row("timing", block=block, arrived_ns=record["arrived_ns"], sample=self._rows, samples=len(raw))
+        self._open_timing = (block, record["sample"])
+        self._add_raw(raw)
+        self._last_blocks["raw"], self._next_sample = block, record["sample"] + len(raw)
+        self.blocks += 1
+        if lost := record.get("lost"):
+            self.lost_samples += lost
+            self._event(block, record["sample"], "gap", role, f"{lost} samples were lost before this one.", lost)
+        for sample, label, kind, duration, data in record.get("markers", ()):
+            self._event(block, sample, kind, role, label, duration, to_json(data) if data else "")
+
+    def _add_raw(self, rows: Any) -> None:
+        self._raw.append(rows)
+        self._rows += len(rows)
+        self._raw_bytes += rows.nbytes
+        if self._raw_bytes >= _RAW_FLUSH_BYTES:
+            self._flush_raw()
+
+    def _flush_raw(self) -> None:
+        rows = np.concatenate(self._raw) if self._raw else np.empty((0, len(self._source.get("channels", "?"))))
+        if "raw" not in self._columns:
+            self._columns["raw"] = Column(self._file["acquisition"], "raw", rows.dtype.newbyteorder("="), rows.shape[1:])
+        if len(rows):
+            self._columns["raw"].write(rows)
+        self._raw, self._raw_bytes = [], 0
+
+    def _close_timing(self, done_ns: int) -> None:
+        if self._open_timing:
+            self._row("timing", done_ns=done_ns)
+        self._open_timing = None
+
+    def _take_block(self, role: str, record: dict[str, Any]) -> None:
+        block = record["block"]
+        if block <= self._last_blocks[role]:
+            return
+        self._last_blocks[role] = block
+        if role == "acquisition" and self._open_timing and self._open_timing[0] == block:
+            self._close_timing(record["done_ns"])
+        self._row(f"{role}/blocks", block=block, began_ns=record["began_ns"], busy_ns=record["busy_ns"])
+        for name, value in record["sampled"].items():
+            self._variable(f"{role}/sampled/{name}").add(block, value)
+        if "inputs" in record:
+            self._row(f"{role}/inputs", block=block, value=np.frombuffer(record["inputs"], np.uint8))
+        self._take_changes(role, record)
+
+    def _take_changes(self, role: str, record: dict[str, Any]) -> None:
+        for name, value in record.get("controls", {}).items():
+            path, packed = f"{role}/controls/{name}", wire.pack(value)
+            if self._last_controls.get(path) == packed:
+                continue
+            self._last_controls[path] = packed
+            if isinstance(value, dict) and "unit" not in self._declared.get(path, {}):
+                # A model: its own row lists its parts, and each part is a variable that MATLAB can read.
+                for part, item in value.items():
+                    self._variable(f"{path}.{storable(str(part)).replace('/', '_')}").add(record["block"], item)
+                value = {"parts": [str(part) for part in value]}
+            self._variable(path).add(record["block"], value)
+        for kind, source, text in record.get("events", ()):
+            self._event(record["block"], record["sample"], kind, source, text)
+
+    _take_events = _take_changes
+
+    def _take_frames(self, role: str, record: dict[str, Any]) -> None:
+        for block, shown_ns in record["frames"]:
+            self._row("display", block=block, shown_ns=shown_ns)
+
+    def _take_end(self, role: str, record: dict[str, Any]) -> None:
+        self._ended.add(role)
+        self._results[role] = record["results"]
+        self._take_changes(role, record)
+
+    def _variable(self, path: str) -> Series:
+        if path not in self._series:
+            declared = self._declared.get(path, {})
+            self._series[path] = Series(self._file.create_group(path), stream=bool(declared.get("rate")))
+            _set_attributes(self._series[path].group, declared)
+        return self._series[path]
+
+    def _event(self, block: int, sample: int | None, kind: str, source: str, text: str, duration: int = 0, data: str = "") -> None:
+        self._events.append([block, sample, duration, *(storable(str(each)) for each in (kind, source, text, data))])
+        # Another role's events may come before acquisition has said at which sample the run begins.
+        if self._first_sample is not None:
+            self._write_events()
+
+    def _write_events(self) -> None:
+        for event in self._events:
+            event[1] = self._rows if event[1] is None else event[1] - (self._first_sample or 0)
+            self._row("events", **dict(zip(_EVENT_COLUMNS, event, strict=True)))
+        self._events = []
+
+    def finish(self, recovered: bool = False) -> None:
+        """Close, verify and name the file. It raises, and leaves no run file, if anything is wrong."""
+        if self.damaged_bytes:
+            text = f"{self.damaged_bytes} bytes of the journal were damaged or cut short, and skipped."
+            self._event(self._last_blocks["raw"], None, "fault", "recorder", text)
+        self._write_events()
+        self._close_timing(-1)
+        self._flush_raw()
+        columns = list(self._columns.values())
+        for column in columns:
+            column.flush()
+        for series in self._series.values():
+            series.flush()
+            columns += series.columns.values()
+        self._describe(recovered)
+        self._file.close()
+        partial = partial_path(self.path)
+        with partial.open("rb+") as written:
+            os.fsync(written.fileno())
+        with h5py.File(partial, "r", locking=False) as file:
+            for column in columns:
+                if not column.verify(file):
+                    raise CraniuxError(f"{column.path} of {partial} does not read back as written. Check the disk.")
+        if self.path.exists():
+            raise CraniuxError(f"{self.path} exists already, and a run never overwrites another.")
+        os.replace(partial, self.path)
+        sync_folder(self.path.parent)
+
+    def _describe(self, recovered: bool) -> None:
+        source = self._source
+        if source:
+            scale = source["scale"]
+            _set_attributes(
+                self._columns["raw"].dataset,
+                {
+                    "rate": source["rate"],
+                    "unit": source["unit"],
+                    "scale": scale[0] if len(set(scale)) == 1 else scale,
+                    "channel_names": source["channels"],
+                    "channel_units": source["channel_units"],
+                },
+            )
+        results = {name: value for role in _ENGINE_ROLES for name, value in self._results.get(role, {}).items()}
+        _set_attributes(
+            self._file,
+            {
+                **self._attributes,
+                "configuration": self._configuration,
+                "results": results,
+                "first_sample": self._first_sample or 0,
+                "lost_samples": self.lost_samples,
+                "recovered": int(recovered),
+                "complete": int(self._ended == set(_ENGINE_ROLES) and not self.damaged_bytes and not self.refused),
+            },
+        )
+
+    def discard(self) -> None:
+        with suppress(Exception):
+            self._file.close()
+        partial_path(self.path).unlink(missing_ok=True)
+
+
+def _set_attributes(target: Any, attributes: dict[str, Any]) -> None:
+    """Dicts become JSON text. Empty lists are left out, since older HDF5 tools cannot read them."""
+    for name, value in attributes.items():
+        if isinstance(value, dict):
+            target.attrs[name] = to_json(value)
+        elif isinstance(value, str):
+            target.attrs[name] = storable(value)
+        elif isinstance(value, list) and value and isinstance(value[0], str):
+            target.attrs[name] = np.array([storable(each) for each in value], dtype=TEXT)
+        elif value is not None and value != []:
+            target.attrs[name] = value

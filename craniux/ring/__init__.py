@@ -1,0 +1,1 @@
+"""The processes of the ring and the links between them."""

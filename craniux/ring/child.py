@@ -1,0 +1,97 @@
+"""Child processes that end when their parent does, and the pipes between the two."""
+
+import logging
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO, Any
+
+from craniux import wire
+
+# A block's arrays are too small to gain from threads, and idle BLAS threads spin on the cores that the ring needs.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+_SECONDS_TO_LEAVE = 6.0
+
+
+def spawn(module: str, *arguments: str, capture_log: bool = False) -> "subprocess.Popen[bytes]":
+    """Start `python -m module` outside the terminal's process group, so that Ctrl+C reaches only the launcher."""
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE if capture_log else None,
+        env={**os.environ, **ONE_THREAD, "PYTHONIOENCODING": "utf-8"},
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    )
+
+
+def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
+    """In the child: the pipes from and to the parent. From here on, what anyone prints goes to the log."""
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    with open(os.devnull) as nothing:
+        os.dup2(nothing.fileno(), 0)
+    sys.stdout = sys.stderr
+    logging.basicConfig(format="%(levelname)s %(message)s")
+    logging.getLogger("craniux").setLevel(logging.INFO)
+    return incoming, outgoing
+
+
+def lower_priority(steps: int) -> None:
+    if hasattr(os, "nice"):
+        os.nice(steps)
+
+
+class Parent:
+    """A node's view of the keeper that started it. This one serves a node that runs as a thread."""
+
+    def __init__(self, tell: Callable[[wire.Message], None]) -> None:
+        self.tell = tell
+        self.gone = threading.Event()
+
+    def beat(self, allowance: float) -> None:
+        """Promise another beat within `allowance` seconds. Without it the keeper takes this process for hung."""
+        self.tell({"kind": "beat", "allowance": allowance})
+
+
+class PipeParent(Parent):
+    """The keeper at the other end of standard input and output. Telling it something never waits for it."""
+
+    def __init__(self, patience: float = _SECONDS_TO_LEAVE) -> None:
+        self._incoming, self._outgoing = take_pipes()
+        self._frames: queue.Queue[bytes] = queue.Queue(maxsize=64)
+        super().__init__(self._enqueue)
+        first = wire.read_frame(self._incoming)
+        if first is None:
+            raise SystemExit(0)
+        self.setup: dict[str, Any] = wire.unpack(first)
+        threading.Thread(target=self._write, name="to keeper", daemon=True).start()
+        threading.Thread(target=self._await_end, args=(patience,), name="from keeper", daemon=True).start()
+
+    def beat(self, allowance: float) -> None:
+        super().beat(allowance)
+        # If the keeper is dead and this process hangs with the GIL held, only the kernel can end it.
+        if hasattr(signal, "alarm"):
+            signal.alarm(min(int(allowance) + 20, 2**30))
+
+    def _enqueue(self, message: wire.Message) -> None:
+        with suppress(queue.Full):
+            self._frames.put_nowait(wire.pack(message))
+
+    def _write(self) -> None:
+        with suppress(OSError):
+            while True:
+                wire.write_frame(self._outgoing, self._frames.get())
+
+    def _await_end(self, patience: float) -> None:
+        self._incoming.read()
+        self.gone.set()
+        time.sleep(patience)
+        os._exit(1)

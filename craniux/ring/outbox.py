@@ -1,0 +1,109 @@
+"""An engine's records on their way to the recorder. Each is kept until the recorder says that it is on disk."""
+
+import itertools
+import os
+import time
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from craniux import wire
+from craniux.recording.journal import JournalWriter
+from craniux.recording.records import ACKNOWLEDGEMENT, DELIVERY, RECORD_KINDS, ROLE_NUMBERS, STAMP
+from craniux.ring.network import Address, Network, Socket
+
+_PROBE_SECONDS = 0.5
+
+
+class Outbox:
+    """Numbers the records of one process, and sends again from wherever the recorder says that it lacks one."""
+
+    def __init__(self, network: Network, role: str) -> None:
+        self._network, self._role = network, ROLE_NUMBERS[role]
+        self._stream = os.urandom(8)
+        self._socket: Socket | None = None
+        self._held: deque[bytes] = deque()
+        # The numbers of the oldest record held and of the next to send.
+        self._oldest = self._unsent = 0
+        # Counts rewinds, so that complaints about records sent before the last one are ignored.
+        self._attempt = 0
+        self._progress_at = self._probe_at = time.monotonic()
+        self.held_bytes = 0
+
+    def connect(self, address: Address) -> None:
+        self.close()
+        self._socket = self._network.connect(zmq.DEALER, address, sndhwm=256)
+        self._rewind(self._oldest)
+
+    def put(self, run: int, record: dict[str, Any]) -> None:
+        number = self._oldest + len(self._held)
+        stamp = STAMP.pack(self._stream, number, run, self._role, RECORD_KINDS[record["kind"]], record.get("block", 0))
+        entry = stamp + wire.pack(record)
+        if len(entry) > wire.MAX_MESSAGE_BYTES - 1024:
+            raise wire.MalformedMessageError(f"A record of {len(entry):,} bytes is over the limit of 256 MB.")
+        if not self._held:
+            self._progress_at = time.monotonic()
+        self._held.append(entry)
+        self.held_bytes += len(entry)
+        if self._unsent == number:
+            self._send(entry)
+
+    @property
+    def waited(self) -> float:
+        """Seconds since anything that is held reached the disk."""
+        return time.monotonic() - self._progress_at if self._held else 0.0
+
+    def service(self) -> None:
+        """Read acknowledgements, and send what the socket had no room for."""
+        if not self._socket:
+            return
+        now = time.monotonic()
+        while self._socket.poll(0):
+            synced, wanted, attempt, lacking = ACKNOWLEDGEMENT.unpack(self._socket.recv())
+            while self._held and self._oldest < synced:
+                self.held_bytes -= len(self._held.popleft())
+                self._oldest += 1
+                self._progress_at = now
+            self._unsent = max(self._unsent, self._oldest)
+            if lacking and attempt == self._attempt:
+                self._rewind(max(wanted, self._oldest))
+        for entry in list(itertools.islice(self._held, self._unsent - self._oldest, self._unsent - self._oldest + 512)):
+            if not self._send(entry):
+                break
+        if self.waited > _PROBE_SECONDS and now >= self._probe_at:
+            # An empty record shows the recorder that the last ones were lost, and makes it acknowledge again.
+            self._probe_at = now + _PROBE_SECONDS
+            self._transmit(STAMP.pack(self._stream, self._unsent, 0, self._role, RECORD_KINDS["probe"], 0))
+
+    def _rewind(self, number: int) -> None:
+        self._unsent, self._attempt = number, self._attempt + 1
+
+    def _send(self, entry: bytes) -> bool:
+        sent = self._transmit(entry)
+        self._unsent += sent
+        return sent
+
+    def _transmit(self, entry: bytes) -> bool:
+        if not self._socket:
+            return False
+        try:
+            self._socket.send(DELIVERY.pack(self._oldest, self._attempt) + entry, zmq.DONTWAIT)
+        except zmq.Again:
+            return False
+        return True
+
+    def rescue(self, path: Path, header: dict[str, Any]) -> None:
+        """Write what the recorder never confirmed to a journal on this host."""
+        path.parent.mkdir(parents=True, exist_ok=True)
+        journal = JournalWriter.create(path, header)
+        for entry in self._held:
+            journal.append(entry)
+        journal.sync()
+        journal.close()
+
+    def close(self) -> None:
+        if self._socket:
+            self._socket.close()
+        self._socket = None

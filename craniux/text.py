@@ -1,0 +1,51 @@
+"""Text files and paths as people really save and type them."""
+
+import codecs
+import os
+from pathlib import Path
+
+from craniux.errors import CraniuxError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def detect_encoding(head: bytes) -> str:
+    """The encoding that a file's first bytes mark; UTF-8 if they mark none."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if b"\0" in head[:2]:
+        return "utf-16-le" if head[0] else "utf-16-be"
+    return "utf-8"
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """A whole file in UTF-8, UTF-16 or UTF-32, with `\\n` for every kind of line end."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(most_bytes + 1)
+    except OSError as error:
+        raise CraniuxError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    if len(content) > most_bytes:
+        raise CraniuxError(f"{path} is over the limit of {most_bytes:,} bytes for such a file. Is it the right one?")
+    try:
+        text = content.decode(detect_encoding(content))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise CraniuxError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def resolve_path(typed: str, folder: str | Path = "") -> Path:
+    """An absolute path. A relative one starts at `folder`, and backslashes part folders on every system."""
+    base = Path(folder) if Path(folder).is_dir() else Path()
+    path = base / os.path.expanduser(typed)
+    if "\\" in typed and not os.path.exists(path):
+        path = base / os.path.expanduser(typed.replace("\\", "/"))
+    return Path(os.path.abspath(path))
