@@ -24,7 +24,9 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(written.fileno())
         os.replace(partial, path)
     except OSError as error:
-        raise CraniuxError(f"Cannot write {path}: {error.strerror or error}. Check the folder and its space.") from error
+        raise CraniuxError(
+            f"Cannot write {path}: {error.strerror or error}. Check the folder and its space."
+        ) from error
     finally:
         if os.path.exists(partial):
             partial.unlink()

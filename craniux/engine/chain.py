@@ -56,13 +56,15 @@ class Chain:
             engine.component.device_ids = tuple(slot.id for slot in self.of_kind("device"))
         for slot in [engine, *stages] if self.role == "acquisition" else [*stages, engine]:
             if slot is not source:
-                self._preflight_slot(slot, signal)
+                self.preflight_slot(slot, signal)
             if self.role == "application":
                 signal = None
             elif slot.output_signal:
                 outputs = slot.component.declared_outputs.items()
                 sent = {slot.prefix + name: output.describe() for name, output in outputs if output.send}
-                signal = slot.output_signal.replace(scale=(1.0,), variables={**(signal.variables if signal else {}), **sent})
+                signal = slot.output_signal.replace(
+                    scale=(1.0,), variables={**(signal.variables if signal else {}), **sent}
+                )
         for slot in self.of_kind("device"):
             with slot.blamed():
                 slot.component.configure()
@@ -73,7 +75,7 @@ class Chain:
             self.held = np.zeros(self.engine.input_signal.size)
         return signal
 
-    def _preflight_slot(self, slot: Slot, signal: Signal | None) -> None:
+    def preflight_slot(self, slot: Slot, signal: Signal | None) -> None:
         component = slot.component
         with slot.blamed():
             if signal:
@@ -115,7 +117,11 @@ class Chain:
             )
             if not keep_models:
                 continue
-            if same_input and slot.parameters() == before.parameters():
+            if (
+                same_input
+                and type(slot.component) is type(before.component)
+                and slot.parameters() == before.parameters()
+            ):
                 self.slots[name] = before
             else:
                 slot.adopt_models(before.settings())
@@ -220,7 +226,9 @@ class Chain:
     def _knows(self, given: dict[str, Any]) -> bool:
         declared = "declared_actions" if given["kind"] == "do" else "declared_parameters"
         keys = [key.rpartition(".") for key in given.get("changes") or [given["action"]]]
-        return all(slot in self.slots and name in getattr(self.slots[slot].component, declared) for slot, _, name in keys)
+        return all(
+            slot in self.slots and name in getattr(self.slots[slot].component, declared) for slot, _, name in keys
+        )
 
     def check_order(self, order: dict[str, Any]) -> None:
         """Refuse, before the session starts, an order that names nothing or gives a value out of range."""
@@ -257,7 +265,9 @@ class Chain:
 
     def results(self) -> dict[str, Any]:
         return {
-            slot.prefix + name: value for slot in self.slots.values() for name, value in slot.component.results().items()
+            slot.prefix + name: value
+            for slot in self.slots.values()
+            for name, value in slot.component.results().items()
         }
 
     def configs(self) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ from craniux.errors import unknown
 
 # Words that mean something else beside a parameter in a session file.
 _SESSION_WORDS = {"engine", "engines", "stage", "stages", "device", "devices", "id", "load"}
+_HOSTED_KINDS = ("acquisition", "processing", "application")
 
 
 @dataclass
@@ -64,7 +65,8 @@ class Component:
         members: dict[str, Any] = {}
         for base in reversed(cls.__mro__):
             for name, member in vars(base).items():
-                if isinstance(member, Declaration) and (name in _SESSION_WORDS or callable(members.get(name))):
+                taken = name in _SESSION_WORDS or (name == "host" and cls.kind in _HOSTED_KINDS)
+                if isinstance(member, Declaration) and (taken or callable(members.get(name))):
                     raise TypeError(f"{cls.__name__}.{name}: the framework uses that name. Choose another.")
                 members[name] = member
         cls.declared_parameters = {name: each for name, each in members.items() if isinstance(each, Param)}

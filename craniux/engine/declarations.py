@@ -121,7 +121,9 @@ class Param(Declaration[T]):
                 allowed = f"from {low:g} to {high:g}"
                 if math.isinf(low) or math.isinf(high):
                     allowed = f"at least {low:g}" if math.isinf(high) else f"at most {high:g}"
-                raise CraniuxError(f"{value} is out of range. Use a value {allowed} {self.unit}".strip() + ".", self.name)
+                raise CraniuxError(
+                    f"{value} is out of range. Use a value {allowed} {self.unit}".strip() + ".", self.name
+                )
 
     def describe(self) -> dict[str, Any]:
         kind = self._required_kind

@@ -132,3 +132,27 @@ class Device(Component):
 
     def close(self) -> None:
         """Disconnect. It is also called after a failed `open`."""
+
+
+class Scorer(Component):
+    """For `craniux evaluate`: it makes labels of a recording's events, and scores what the engines put out.
+
+    Its `results` are the metrics.
+    """
+
+    kind = "scorer"
+
+    def preflight(self, signal: Signal) -> None:
+        """Set up the state for this control signal, or raise `CraniuxError`."""
+
+    def label(self, block: Block, training: bool) -> dict[str, Any]:
+        """The feedback that an application would give for a block, which is as the recording has it.
+
+        Only in training is that feedback sent. The scorer may rewrite `block.markers`, and in a test it must take
+        from them whatever gives the answer away.
+        """
+        return dict(block.values)
+
+    def score(self, block: Block, labels: dict[str, Any], outputs: dict[str, Any]) -> None:
+        """Take one block of a test. `outputs` has keys such as `processing.control`."""
+        raise NotImplementedError(f"{type(self).__name__} needs a score method.")

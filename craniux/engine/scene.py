@@ -34,7 +34,13 @@ def rectangle(at: Point, size: Point, colour: str = WHITE, filled: bool = True) 
 
 def line(points: Iterable[Point], colour: str = WHITE, width: float = 0.01, filled: bool = False) -> Shape:
     """A line through points in 2-D or 3-D; when `filled`, a polygon."""
-    return {"shape": "line", "points": [_point(at) for at in points], "colour": colour, "width": width, "filled": filled}
+    return {
+        "shape": "line",
+        "points": [_point(at) for at in points],
+        "colour": colour,
+        "width": width,
+        "filled": filled,
+    }
 
 
 def text(at: Point, words: str, height: float = 0.1, colour: str = WHITE) -> Shape:

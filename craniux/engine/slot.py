@@ -27,7 +27,7 @@ _GIVEN_BY_FRAMEWORK = {"input_signal", "watched", "evaluating", "device_ids"}
 class Slot:
     """`config` holds `id` (empty for the engine), `kind`, `reference`, `parameters`, and `folders` for paths.
 
-    Within one process, a `class` may stand in for what the reference names.
+    `remembered` parameters are used only if the class still declares them. Within one process, a `class` may stand in for what the reference names.
     """
 
     def __init__(self, role: str, config: dict[str, Any], seed: int) -> None:
@@ -39,7 +39,12 @@ class Slot:
         with self.blamed(default_key="" if self.id else "engine"):
             loaded = config.get("class") or registry.load(config["kind"], self.reference)
         with self.blamed():
-            self.component: Any = loaded(**config["parameters"])
+            remembered = {
+                name: value
+                for name, value in config.get("remembered", {}).items()
+                if name in loaded.declared_parameters
+            }
+            self.component: Any = loaded(**{**remembered, **config["parameters"]})
         self.component.rng = np.random.default_rng([seed, zlib.crc32(self.key.encode())])
         for name, folder in config.get("folders", {}).items():
             self._resolve(name, folder)

@@ -51,7 +51,9 @@ class Stepper:
 
     def _acquire(self, block: Block) -> list[Any]:
         chain, raw = self.chain, block.signal
-        samples = raw.astype(np.float64, order="C") if self._scale is None else np.multiply(raw, self._scale, dtype=float)
+        samples = (
+            raw.astype(np.float64, order="C") if self._scale is None else np.multiply(raw, self._scale, dtype=float)
+        )
         if self._engine.exclude:
             if self._excluded[0] != self._engine.exclude:
                 self._excluded = (list(self._engine.exclude), chain.check_excluded())
@@ -190,7 +192,11 @@ class Stepper:
             if component._changed or everything:
                 names = [*component.declared_parameters, *component.declared_models]
                 controls.update(
-                    {slot.prefix + name: getattr(component, name) for name in names if everything or name in component._changed}
+                    {
+                        slot.prefix + name: getattr(component, name)
+                        for name in names
+                        if everything or name in component._changed
+                    }
                 )
                 component._changed.clear()
             while component._activity.events:

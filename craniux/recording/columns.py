@@ -55,8 +55,13 @@ class Column:
 
     def _create(self, dtype: np.dtype[Any], row_shape: tuple[int, ...]) -> None:
         row_bytes = dtype.itemsize * int(np.prod(row_shape))
-        chunks = (max(1, min(_FLUSH_ROWS, _CHUNK_BYTES // row_bytes) if row_bytes < 64 else _CHUNK_BYTES // row_bytes), *row_shape)
-        self.dataset = self._group.create_dataset(self._name, (0, *row_shape), dtype, maxshape=(None, *row_shape), chunks=chunks)
+        chunks = (
+            max(1, min(_FLUSH_ROWS, _CHUNK_BYTES // row_bytes) if row_bytes < 64 else _CHUNK_BYTES // row_bytes),
+            *row_shape,
+        )
+        self.dataset = self._group.create_dataset(
+            self._name, (0, *row_shape), dtype, maxshape=(None, *row_shape), chunks=chunks
+        )
         self.path: str = self.dataset.name
         self.length = self.checksum = 0
 

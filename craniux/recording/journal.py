@@ -2,10 +2,11 @@
 
 import os
 import struct
+import sys
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from craniux import wire
 from craniux.errors import CraniuxError
@@ -26,12 +27,30 @@ def recorder_entry(record: dict[str, Any]) -> bytes:
     return STAMP.pack(b"", 0, 0, ROLE_NUMBERS["recorder"], RECORD_KINDS[record["kind"]], 0) + wire.pack(record)
 
 
+def _lock(file: IO[bytes]) -> bool:
+    """False if another process has the file. Windows needs no lock: it refuses to remove a file that is open."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return not isinstance(error, BlockingIOError)
+    return True
+
+
+def is_being_written(path: Path) -> bool:
+    with path.open("rb") as file:
+        return not _lock(file)
+
+
 class JournalWriter:
     """`size` bytes are written whole; `synced_size` of them would outlive a power cut."""
 
     def __init__(self, path: Path, mode: str = "r+b") -> None:
         self.path = path
         self._file = path.open(mode, buffering=0)
+        _lock(self._file)
         self.size = self.synced_size = self._file.seek(0, os.SEEK_END)
 
     @classmethod

@@ -24,7 +24,9 @@ def create_journal(folder: Path, header: dict[str, Any]) -> JournalWriter:
     taken = [int(found[1]) for path in folder.iterdir() if (found := pattern.match(path.name))]
     number = max(taken, default=0) + 1
     start_time = datetime.datetime.now().astimezone().isoformat(timespec="milliseconds")
-    return JournalWriter.create(folder / f"{stem}{number:02}{SUFFIX}", {**header, "run": number, "start_time": start_time})
+    return JournalWriter.create(
+        folder / f"{stem}{number:02}{SUFFIX}", {**header, "run": number, "start_time": start_time}
+    )
 
 
 class OpenRun:
@@ -54,7 +56,7 @@ class OpenRun:
         self.synced_blocks = self.blocks
 
     def close(self) -> None:
-        self.journal.close()
+        self.journal.synced_size = self.journal.size
         self.closing.set()
 
     def _build(self) -> None:
@@ -63,6 +65,7 @@ class OpenRun:
             # Most likely the disk was full. The journal alone goes on, and there may be room by the end.
             self.closing.wait()
             outcome = self._try_to_build()
+        self.journal.close()
         self.outcome = outcome
 
     def _try_to_build(self) -> dict[str, Any]:
@@ -81,6 +84,7 @@ class OpenRun:
                 "error": f"{self.path.name} could not be written ({cause}). Its journal holds the run: "
                 f"make room on the disk, then run: craniux recover {self.path.parent}"
             }
+        self.journal.close()
         if writer.refused or writer.damaged_bytes:
             self.journal.path.rename(self.journal.path.with_suffix(".damaged"))
             log.error("Some records of %s could not be written, so its journal is kept beside it.", self.path.name)

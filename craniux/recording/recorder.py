@@ -12,7 +12,7 @@ import zmq
 
 from craniux import wire
 from craniux.errors import CraniuxError
-from craniux.recording.journal import SUFFIX, JournalReader, JournalWriter, read_header, recorder_entry
+from craniux.recording.journal import SUFFIX, JournalReader, JournalWriter, read_header
 from craniux.recording.open_run import OpenRun, create_journal
 from craniux.recording.records import ACKNOWLEDGEMENT, DELIVERY, RECORD_KINDS, ROLE_NAMES, STAMP, Stamp
 from craniux.ring.child import Parent
@@ -109,13 +109,15 @@ class Recorder:
             if self._inbox.poll(0 if more else _BATCH_MS):
                 peer, *parts = self._inbox.recv_multipart()
                 with suppress(wire.MalformedMessageError):
-                    self._answers.serve(peer, wire.unpack(parts[0]), lambda kind, given: dispatch(self, kind, given))
+                    request = wire.unpack(parts[0])
+                    reads = isinstance(request, dict) and request.get("kind") == "status"
+                    self._answers.serve(peer, request, lambda kind, given: dispatch(self, kind, given), once=not reads)
             if time.monotonic() >= self._sync_at:
                 self._sync()
             if self._parent.gone.is_set():
                 leave_at = leave_at or time.monotonic() + _SECONDS_FOR_LAST_RECORDS
                 if time.monotonic() >= leave_at:
-                    self.on_close_all()
+                    self.on_close_runs(max(self._runs, default=0))
         self._network.close()
 
     def _take_records(self) -> bool:
@@ -143,7 +145,9 @@ class Recorder:
         if stamp.number != stream.wanted or stamp.kind == RECORD_KINDS["probe"]:
             return
         try:
-            if stamp.run not in self._outcomes and not (stamp.run in self._runs and self._runs[stamp.run].closing.is_set()):
+            if stamp.run not in self._outcomes and not (
+                stamp.run in self._runs and self._runs[stamp.run].closing.is_set()
+            ):
                 run = self._runs.get(stamp.run) or self._open(stamp.run)
                 run.journal.append(entry)
                 run.note(stamp)
@@ -229,31 +233,26 @@ class Recorder:
         """Set attributes of the runs that open from now on."""
         self._header.update(attributes)
 
-    def on_event(self, kind: str, text: str) -> None:
-        for run in self._runs.values():
-            if not run.closing.is_set():
-                block, sample = self.on_position()["acquisition"]
-                record = {"kind": "events", "block": block, "sample": sample, "events": [[kind, "recorder", text]]}
-                run.journal.append(recorder_entry(record))
-
-    def on_position(self) -> dict[str, list[int]]:
-        """For a restart: each role's next block, as the journal has it, and acquisition's next sample."""
-        self._take_records()
-        position = {role: [block + 1, 0] for role, block in self._last_blocks.items()}
+    def on_position(self) -> dict[str, Any]:
+        """For a restart: the newest run, each role's next block as the journal has it, and acquisition's next sample."""
+        while self._take_records():
+            pass
+        position: dict[str, Any] = {role: [block + 1, 0] for role, block in self._last_blocks.items()}
+        position["run"] = max([0, *self._runs, *self._outcomes])
         if self._last_raw:
             record = wire.unpack(self._last_raw)
             position["acquisition"] = [record["block"] + 1, record["sample"] + len(record["raw"])]
         return position
 
-    def on_close_all(self) -> None:
-        """Close each run with what it has, for when a role cannot send its end."""
+    def on_close_runs(self, last: int) -> bool:
+        """Close the runs up to this one with what they have, for when a role cannot send its end."""
         self._take_records()
-        for run in self._runs.values():
-            if not run.closing.is_set():
+        for number, run in self._runs.items():
+            if number <= last and not run.closing.is_set():
                 with suppress(OSError):
                     run.sync()
-                run.journal.synced_size = run.journal.size
                 run.close()
+        return True
 
     def on_status(self, results: bool = False) -> dict[str, Any]:
         free = self._free_bytes()

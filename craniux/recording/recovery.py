@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from craniux.errors import CraniuxError
-from craniux.recording.journal import SUFFIX, read_header
+from craniux.recording.journal import SUFFIX, is_being_written, read_header
 from craniux.recording.writer import RunWriter
 
 
@@ -23,6 +23,8 @@ def find_journals(folder: Path) -> list[Path]:
 
 def recover(journal: Path) -> Recovered:
     """Build a run from every good record. A damaged journal is kept beside the run; a whole one is removed."""
+    if is_being_written(journal):
+        raise CraniuxError(f"{journal} is being recorded now. Its session closes it when it stops.")
     read_header(journal)
     path = journal.with_suffix(".h5")
     copies = 0

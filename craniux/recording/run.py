@@ -36,7 +36,8 @@ class Event:
 
 def plain_attributes(node: Any) -> dict[str, Any]:
     return {
-        name: value.tolist() if isinstance(value, np.ndarray | np.generic) else value for name, value in node.attrs.items()
+        name: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for name, value in node.attrs.items()
     }
 
 
@@ -90,7 +91,9 @@ class Run:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, frames: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, frames: TracebackType | None
+    ) -> None:
         self.close()
 
     def close(self) -> None:

@@ -18,7 +18,9 @@ from craniux.recording.records import RECORD_KINDS, ROLE_NAMES
 FORMAT_VERSION = 1
 
 _ENGINE_ROLES = ROLE_NAMES[:3]
-_EVENT_COLUMNS = {"block": np.int64, "sample": np.int64, "duration": np.int64} | dict.fromkeys(("kind", "source", "text", "data"), TEXT)
+_EVENT_COLUMNS = {"block": np.int64, "sample": np.int64, "duration": np.int64} | dict.fromkeys(
+    ("kind", "source", "text", "data"), TEXT
+)
 _RAW_FLUSH_BYTES = 1 << 20
 
 
@@ -136,7 +138,9 @@ class RunWriter:
         elif part["kind"] == "acquisition":
             self._source = signal
         elif part["kind"] == "application":
-            self._declared["application/sampled/invalid"] = {"help": "Why the block was invalid; empty if it was valid."}
+            self._declared["application/sampled/invalid"] = {
+                "help": "Why the block was invalid; empty if it was valid."
+            }
 
     def _take_raw(self, role: str, record: dict[str, Any]) -> None:
         block, raw = record["block"], record["raw"]
@@ -146,7 +150,9 @@ class RunWriter:
             self._first_sample = self._next_sample = record["sample"]
         if (missing := record["sample"] - self._next_sample) > 0:
             # Their records were damaged or died with their process. Stand-ins keep every later sample in its row.
-            self._event(block, self._next_sample, "missing", role, f"{missing} samples are not in the journal.", missing)
+            self._event(
+                block, self._next_sample, "missing", role, f"{missing} samples are not in the journal.", missing
+            )
             self.lost_samples += missing
             self._add_raw(np.full((missing, raw.shape[1]), np.nan if raw.dtype.kind == "f" else 0, raw.dtype))
         self._close_timing(-1)
@@ -171,7 +177,9 @@ class RunWriter:
     def _flush_raw(self) -> None:
         rows = np.concatenate(self._raw) if self._raw else np.empty((0, len(self._source.get("channels", "?"))))
         if "raw" not in self._columns:
-            self._columns["raw"] = Column(self._file["acquisition"], "raw", rows.dtype.newbyteorder("="), rows.shape[1:])
+            self._columns["raw"] = Column(
+                self._file["acquisition"], "raw", rows.dtype.newbyteorder("="), rows.shape[1:]
+            )
         if len(rows):
             self._columns["raw"].write(rows)
         self._raw, self._raw_bytes = [], 0
@@ -228,7 +236,9 @@ class RunWriter:
             _set_attributes(self._series[path].group, declared)
         return self._series[path]
 
-    def _event(self, block: int, sample: int | None, kind: str, source: str, text: str, duration: int = 0, data: str = "") -> None:
+    def _event(
+        self, block: int, sample: int | None, kind: str, source: str, text: str, duration: int = 0, data: str = ""
+    ) -> None:
         self._events.append([block, sample, duration, *(storable(str(each)) for each in (kind, source, text, data))])
         # Another role's events may come before acquisition has said at which sample the run begins.
         if self._first_sample is not None:

@@ -45,7 +45,7 @@ class AcquisitionNode(Node):
         self.state, self.cause = "idle", ""
         self._feed: Feed | None = None
         self._flight: _Flight | None = None
-        self._due_ns = 0.0
+        self._due_ns = self._held_until = 0.0
         self._backlog = ""
         self._source_problem = ""
         self._loop_ns: deque[int] = deque(maxlen=300)
@@ -98,7 +98,12 @@ class AcquisitionNode(Node):
 
     def own_checkpoint(self) -> dict[str, Any]:
         head = {name: getattr(self.head, name) for name in ("next_sample", "elapsed", "lost_samples")}
-        return {"protocol": freeze(self.head.protocol), "head": head, "overruns": self._overruns, "arrived_ns": self._last_arrived_ns}
+        return {
+            "protocol": freeze(self.head.protocol),
+            "head": head,
+            "overruns": self._overruns,
+            "arrived_ns": self._last_arrived_ns,
+        }
 
     # The loop
 
@@ -112,6 +117,8 @@ class AcquisitionNode(Node):
             return _IDLE_MS
         if self.state != "running":
             return _IDLE_MS
+        if self._held_until and time.monotonic() < self._held_until:
+            return 5
         if self.backlogged():
             self._backlog = self.role
         if self._backlog and not self._wait_for_disk():
@@ -180,7 +187,9 @@ class AcquisitionNode(Node):
         message = wire.pack(self.stepper.step(block))
         self.next.send(message)
         sent_ns = time.perf_counter_ns()
-        self._flight = _Flight(block, raw, message, arrived_ns, sent_ns, sent_ns + _RESEND_NS, self.stepper.record(block))
+        self._flight = _Flight(
+            block, raw, message, arrived_ns, sent_ns, sent_ns + _RESEND_NS, self.stepper.record(block)
+        )
         self._last_arrived_ns = arrived_ns
         if block.invalid == "gap":
             self._clock = SampleClock(block.rate)
@@ -223,8 +232,8 @@ class AcquisitionNode(Node):
 
     # Requests
 
-    def on_start(self, run: int, optional_roles: list[str], position: list[int] | None = None) -> None:
-        """Begin a run, or go on with one after a restart, from `position` (block, sample)."""
+    def on_start(self, run: int, optional_roles: list[str], position: list[int] | None, running: bool) -> None:
+        """Begin a run, or after a restart take up `position` (block, sample)."""
         head = self.head
         head.start_run(run)
         head.protocol.optional_roles = optional_roles
@@ -232,9 +241,11 @@ class AcquisitionNode(Node):
             missed_seconds = max(0, position[1] - head.next_sample) / head.signal.rate
             head.elapsed += missed_seconds
             head.next_index, head.next_sample = self.next_index, self.next_sample = position
-            if self._feed and self._last_arrived_ns and run > self.ended_run and self.setup["was_running"]:
+            if self._feed and self._last_arrived_ns and running:
                 away = (time.perf_counter_ns() - self._last_arrived_ns) / 1e9 - missed_seconds
                 head.note_gap(max(1, round(away * head.signal.rate)))
+        if not running:
+            return
         if self._feed:
             self._feed.keep(True)
         self._clock = SampleClock(head.signal.rate)
@@ -262,8 +273,10 @@ class AcquisitionNode(Node):
             self.head.start_run(self.run + 1)
         return self.head.next_index
 
-    def on_clock(self) -> int:
-        return time.perf_counter_ns()
+    def on_hold(self, seconds: float) -> bool:
+        """Keep the next block back for a moment, so that several roles can change at one block. True once it is."""
+        self._held_until = time.monotonic() + seconds
+        return self._flight is None
 
     def on_display(self, display: bytes, report: int, frames: list[list[int]], **request: Any) -> dict[str, Any]:
         """A display's regular call: its onsets and shown frames in, new schedules out."""
@@ -271,7 +284,7 @@ class AcquisitionNode(Node):
         if frames and self.run and report > self._frame_reports.get(display, -1):
             self._frame_reports[display] = report
             self.outbox.put(self.run, {"kind": "frames", "frames": np.array(frames, dtype=np.int64).reshape(-1, 2)})
-        if not request.pop("stimuli"):
+        if not request.pop("stimuli") or self.fast:
             return {}
         return self.head.desk.serve_display(
             request, lambda time_ns: self._clock.sample_at(time_ns, self.head.next_sample), self.head.signal.rate

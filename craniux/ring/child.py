@@ -15,7 +15,9 @@ from typing import IO, Any
 from craniux import wire
 
 # A block's arrays are too small to gain from threads, and idle BLAS threads spin on the cores that the ring needs.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 _SECONDS_TO_LEAVE = 6.0
 
 

@@ -64,7 +64,9 @@ class Head:
     def read(self) -> Block | None:
         """The next block with its raw samples; None at the end of the source."""
         source, rate = self.chain.engine, self.signal.rate
-        block = Block(index=self.next_index, sample=self.next_sample, samples=self._block_size, rate=rate, feedback=self.feedback)
+        block = Block(
+            index=self.next_index, sample=self.next_sample, samples=self._block_size, rate=rate, feedback=self.feedback
+        )
         if self.seconds is not None:
             block.samples = min(block.samples, round((self.seconds - self.elapsed) * rate))
         block.envelope["run"] = self.run

@@ -126,7 +126,9 @@ class Link:
                 return reply
         return {}
 
-    def call(self, kind: str, timeout: float = 5.0, watch: Callable[[], None] | None = None, /, **arguments: Any) -> Any:
+    def call(
+        self, kind: str, timeout: float = 5.0, watch: Callable[[], None] | None = None, /, **arguments: Any
+    ) -> Any:
         """The result of a request, or its error. `watch` is called while waiting, and may raise to give up."""
         identity = os.urandom(8)
         request = wire.pack({"kind": kind, "id": identity, "arguments": arguments})
@@ -169,7 +171,9 @@ class Answers:
         self._router = router
         self._recent: OrderedDict[bytes, bytes] = OrderedDict()
 
-    def serve(self, peer: bytes, request: Any, handler: Callable[[str, dict[str, Any]], Any], once: bool = True) -> None:
+    def serve(
+        self, peer: bytes, request: Any, handler: Callable[[str, dict[str, Any]], Any], once: bool = True
+    ) -> None:
         """`once=False` is for requests that only read, whose answers are not worth keeping."""
         identity = request_id(request)
         answer = self._recent.get(identity) or answer_to(request, handler)

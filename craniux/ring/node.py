@@ -163,7 +163,9 @@ class Node:
         for folder in (user_folder() / "rescued", Path(tempfile.gettempdir()) / "craniux-rescued"):
             with suppress(OSError):
                 self.outbox.rescue(folder / name, {**header, "rescued": self.role})
-                log.error("The recorder did not confirm the last records. On this host, run: craniux recover %s", folder)
+                log.error(
+                    "The recorder did not confirm the last records. On this host, run: craniux recover %s", folder
+                )
                 return
 
     def release(self) -> None:
@@ -330,7 +332,7 @@ class Node:
         # What start-up made is never garbage, and a full collection that walks it would cost a block tens of ms.
         if not self.setup["threads"]:
             gc.freeze()
-        return self.chain.configs()
+        return self.chain.describe()
 
     def committed(self, checkpoint: dict[str, Any] | None) -> None:
         """Take up the source or the devices of the new chain."""
@@ -361,15 +363,20 @@ class Node:
     def on_ping(self) -> None:
         pass
 
-    def on_resync(self, next_index: int = 0, ended_run: int = 0, event: list[str] | None = None) -> None:
-        """Some process was restarted: the next block starts with a snapshot."""
+    def on_clock(self) -> int:
+        return time.perf_counter_ns()
+
+    def on_resync(self, next_index: int = 0, ended_run: int = 0, event: list[str] | None = None) -> list[int]:
+        """Some process was restarted: the next block starts with a snapshot. Returns that block and its sample."""
         self.snapshot_due = True
         self.next_index, self.ended_run = max(self.next_index, next_index), max(self.ended_run, ended_run)
         if event:
             self.loose_events.append(event)
+        return [self.next_index, self.next_sample]
 
-    def on_event(self, kind: str, source: str, text: str) -> None:
+    def on_event(self, kind: str, source: str, text: str) -> bool:
         self.loose_events.append([str(kind), str(source), str(text)])
+        return self.ready
 
     def on_end_run(self, run: int) -> None:
         if run <= self.ended_run or not self.ready:
@@ -423,6 +430,8 @@ class Node:
         status = {
             "next_block": self.next_index,
             "next_sample": self.next_sample,
+            "ready": self.ready,
+            "open_run": self.run,
             "error": self.error,
             "revision": self.revision,
             "refused_messages": self.malformed,

@@ -37,7 +37,9 @@ class Protocol:
         inputs = [
             (role, {"kind": "set", "changes": group})
             for role, values in changes.items()
-            for group in ([{name: value} for name, value in values.items()] if role in self.optional_roles else [values])
+            for group in (
+                [{name: value} for name, value in values.items()] if role in self.optional_roles else [values]
+            )
         ]
         inputs += [(key.partition(".")[0], {"kind": "do", "action": key.partition(".")[2]}) for key in step["do"]]
         return [{"role": role, "input": given, "optional": role in self.optional_roles} for role, given in inputs]
@@ -73,7 +75,9 @@ class Protocol:
             time - self.began >= step["seconds"] - 1e-9
             and self.trials - self.trials_before >= step["trials"]
             and not (step["wait"] and any(key in step["do"] for key in envelope.get("busy", ())))
-            and (not step["until"] or (step["until"] != UNTIL_STOPPED and bool(wire.unpack(feedback).get(step["until"]))))
+            and (
+                not step["until"] or (step["until"] != UNTIL_STOPPED and bool(wire.unpack(feedback).get(step["until"])))
+            )
         )
 
     def _fail(self, step: dict[str, Any], cause: str) -> None:

@@ -40,9 +40,7 @@ class StimulusDesk:
         self._arrived += [self._marker(key, next_sample, "missed", rate) for key in list(self._waiting)]
         self.schedule([{"cancel": True}], next_sample, rate)
 
-    def serve_display(
-        self, request: dict[str, Any], sample_at: Callable[[int], int], rate: float
-    ) -> dict[str, Any]:
+    def serve_display(self, request: dict[str, Any], sample_at: Callable[[int], int], rate: float) -> dict[str, Any]:
         """Take a display's onsets, and give it the changes after the last that it has. Repeats do no harm."""
         self._virtual = False
         for onset in request.get("onsets", ()):

@@ -69,7 +69,11 @@ class Views:
             if now >= self._everything_due:
                 # An output that is seldom set must reach a window that opened late or dropped a view.
                 self._everything_due, self._fresh = now + _EVERYTHING_INTERVAL, set(self._newest)
-            view = {**common, "bad_channels": block.bad_channels, "values": {name: self._newest[name] for name in self._fresh}}
+            view = {
+                **common,
+                "bad_channels": block.bad_channels,
+                "values": {name: self._newest[name] for name in self._fresh},
+            }
             if self._raw:
                 view.update(raw=np.concatenate(self._raw), raw_sample=self._raw_start, raw_step=step)
             self._socket.send(VIEW + wire.pack(view))

@@ -1,0 +1,45 @@
+"""Streaming IIR filters, compiled across channels."""
+
+import numpy as np
+from numba import njit
+
+from craniux.engine.block import Array
+
+
+@njit("void(f8[:, ::1], f8[:, ::1], f8[:, :, ::1])", cache=True, nogil=True)
+def _filter_in_place(sections: Array, samples: Array, state: Array) -> None:
+    for row in samples:
+        for section in range(len(sections)):
+            b0, b1, b2, _, a1, a2 = sections[section]
+            first, second = state[section, 0], state[section, 1]
+            for channel in range(len(row)):
+                given = row[channel]
+                result = b0 * given + first[channel]
+                first[channel] = b1 * given - a1 * result + second[channel]
+                second[channel] = b2 * given - a2 * result
+                row[channel] = result
+
+
+def filter_sections(sections: Array, samples: Array, state: Array) -> Array:
+    """`scipy.signal.sosfilt` down samples x channels. `state` (sections x 2 x channels) is updated in place."""
+    filtered = np.array(samples, np.float64, order="C")
+    _filter_in_place(np.ascontiguousarray(sections, np.float64), filtered, state)
+    return filtered
+
+
+def pink_sections(rate: float, lowest: float = 0.5) -> Array:
+    """A filter whose power falls as 1/f above `lowest` Hz: poles and zeros in turn, evenly spread in log frequency."""
+    count = 2 * max(1, round(np.log10(rate / 2 / lowest)))
+    corners = np.exp(-2 * np.pi / rate * np.geomspace(lowest, rate / 2, 2 * count))
+    poles, zeros = corners[0::2].reshape(-1, 2), corners[1::2].reshape(-1, 2)
+    return np.array([[*np.poly(zero), *np.poly(pole)] for zero, pole in zip(zeros, poles, strict=True)])
+
+
+def with_unit_gain(sections: Array) -> Array:
+    """The same filter, scaled so that white noise keeps its RMS."""
+    impulse = np.zeros((1 << 15, 1))
+    impulse[0] = 1
+    response = filter_sections(sections, impulse, np.zeros((len(sections), 2, 1)))
+    scaled = np.array(sections, np.float64)
+    scaled[0, :3] /= np.linalg.norm(response)
+    return scaled

@@ -1,0 +1,1 @@
+"""The engines in one process, with no ring: evaluation, replay and checks."""

@@ -1,0 +1,129 @@
+"""Trains on recordings and scores others, causally and block by block, through a session's own engines."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from craniux import wire
+from craniux.engine.roles import ROLES
+from craniux.engine.slot import Slot
+from craniux.engine.step import Stepper
+from craniux.errors import CraniuxError
+from craniux.offline.local_ring import LocalRing, finish_jobs
+from craniux.ring.protocol import Protocol
+from craniux.session.config import SessionConfig, absolute_reference
+from craniux.session.files import load_session
+from craniux.session.schema import EvaluationStep
+
+Files = str | Path | Sequence[str | Path]
+
+log = logging.getLogger("craniux")
+
+
+def evaluate(
+    session: str | Path | SessionConfig,
+    train: Files,
+    test: Files,
+    set: Mapping[str, Any] | None = None,
+    *,
+    shuffle_labels: int | None = None,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """The metrics of the session's scorer. `shuffle_labels` is a seed that spoils the training labels, as a control."""
+    files = {
+        name: [str(each) for each in ([given] if isinstance(given, str | Path) else given)]
+        for name, given in (("train", train), ("test", test))
+    }
+    if not files["test"]:
+        raise CraniuxError("There is nothing to score. Give a recording with --test.")
+    base = load_session(session, {key: value for key, value in (set or {}).items() if key.startswith("evaluate.")})
+    if not base.evaluate.scorer:
+        raise CraniuxError(
+            f"'{base.name}' names no scorer. Add [evaluate] with scorer = \"...\", or use a preset that has one."
+        )
+    first = (files["train"] or files["test"])[0]
+    config = base.changed({"acquisition.engine": "playback", "application.devices": [], **base.evaluate.set})
+    config = config.changed({**(set or {}), "acquisition.file": first})
+    with threadpool_limits(1):
+        evaluation = _Evaluation(config, seed)
+        for step in config.evaluate.steps:
+            evaluation.obey(step)
+            for path in files.get(step.play, ()):
+                evaluation.play(path, step.play == "train", shuffle_labels)
+        return dict(wire.unpack(wire.pack(evaluation.scorer.results())))
+
+
+class _Evaluation:
+    def __init__(self, config: SessionConfig, seed: int) -> None:
+        self._config, self._seed = config, seed
+        self._ring = LocalRing(config, seed, roles=ROLES if config.evaluate.application else ROLES[:2], evaluating=True)
+        reference = absolute_reference(config.evaluate.scorer, "evaluate.scorer")
+        slot = Slot(
+            "evaluate",
+            {"id": "", "kind": "scorer", "reference": reference, "parameters": config.evaluate.parameters},
+            seed,
+        )
+        self.scorer = slot.component
+        with slot.blamed():
+            self.scorer.input_signal = self._ring.chains["processing"].source_signal
+            self.scorer.preflight(self.scorer.input_signal)
+            self.scorer.configure()
+        self._slot = slot
+
+    def obey(self, step: EvaluationStep) -> None:
+        for order in Protocol(optional_roles=self._config.optional_roles).orders_of(step.model_dump()):
+            if order["role"] not in self._ring.chains:
+                raise CraniuxError(f"An evaluation step gives an order to '{order['role']}', which does not run here.")
+            chain = self._ring.chains[order["role"]]
+            chain.obey([{**order, "number": chain.last_order + 1}])
+            finish_jobs(chain)
+            failures = [*chain.failures.values()]
+            failures += [
+                f"{slot.key}.{name}: {cause}"
+                for slot in chain.slots.values()
+                for name, cause in slot.component._activity.failures.items()
+            ]
+            if failures:
+                raise CraniuxError(failures[0])
+
+    def play(self, path: str, training: bool, shuffle_labels: int | None) -> None:
+        ring = self._ring
+        self._open(path, shuffle_labels if training else None)
+        source = ring.chains["acquisition"].engine
+        ring.head.feedback = b""
+        while (block := ring.read()) is not None:
+            # The recording's kinematics are labels, so they reach the decoder only as feedback.
+            block.values, source._produced = {**source._produced.pop("labels", {}), **source._produced}, {}
+            with self._slot.blamed():
+                labels = self.scorer.label(block, training)
+            block.values = {}
+            turn = ring.send_round(block)
+            ring.head.feedback = wire.pack(labels) if training else b""
+            if not training:
+                with self._slot.blamed():
+                    self.scorer.score(block, labels, turn.outputs)
+            for kind, _, text in turn.events:
+                if kind == "warning":
+                    log.warning("%s", text)
+        source.close()
+
+    def _open(self, path: str, shuffle_labels: int | None) -> None:
+        chain = self._ring.chains["acquisition"]
+        first, changes = chain.source_signal, {"acquisition.file": path, "acquisition.shuffle_labels": shuffle_labels}
+        slot = Slot("acquisition", self._config.changed(changes).roles["acquisition"].slots()[0], self._seed)
+        chain.engine.close()
+        chain.preflight_slot(slot, None)
+        assert slot.output_signal is not None
+        if cause := slot.output_signal.mismatch(first):
+            raise CraniuxError(
+                f"{path} does not match the first recording: {cause}. Pick channels with acquisition.channels."
+            )
+        if not math.isclose(slot.output_signal.block_seconds, first.block_seconds, rel_tol=1e-3):
+            raise CraniuxError(f"{path} was recorded in other blocks. Give acquisition.block_seconds.")
+        chain.slots[""] = slot
+        self._ring.steppers["acquisition"] = Stepper(chain)
+        self._ring.head.attach(chain)

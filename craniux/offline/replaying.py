@@ -1,0 +1,182 @@
+"""Recomputes a run from its raw samples, snapshots and inputs, and compares every recorded value."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from craniux import wire
+from craniux.engine.block import Array, Block
+from craniux.engine.roles import ROLES
+from craniux.engine.step import Stepper
+from craniux.errors import CraniuxError, explain
+from craniux.offline import recorded
+from craniux.offline.local_ring import over_the_wire
+from craniux.offline.what_if import WhatIf
+from craniux.recording.columns import to_json
+from craniux.recording.run import Run
+
+
+@dataclass
+class Replay:
+    """`difference` names the first block and variable that differ. With changes, `control` and `results` are theirs.
+
+    `unchecked` counts blocks that could not be recomputed, since a process died before it had recorded its part.
+    """
+
+    blocks: int = 0
+    unchecked: int = 0
+    difference: str = ""
+    changed_files: list[str] = field(default_factory=list)
+    results: dict[str, Any] = field(default_factory=dict)
+    control: Array | None = None
+    control_blocks: Array | None = None
+
+    @property
+    def identical(self) -> bool:
+        return not self.difference
+
+
+def replay(path: str | Path, set: Mapping[str, Any] | None = None) -> Replay:
+    """Recompute a run. With `set`, answer what other settings or engines would have made of the same signal."""
+    with Run(path) as run, threadpool_limits(1):
+        outcome = Replay()
+        roles = [_Role(run, role, outcome) for role in ROLES]
+        what_if = WhatIf(run, set) if set else None
+        feedback: bytes | None = None
+        for index, sample, raw in recorded.raw_blocks(run):
+            incoming = {role.name: role.begin_block(index) for role in roles}
+            if start := incoming["acquisition"]:
+                feedback = start["feedback"]
+            if what_if:
+                what_if.step(
+                    index, sample, raw, feedback or b"", {role.name: (role.snapshot, role.inputs) for role in roles}
+                )
+            fields = None
+            if feedback is not None and roles[0].stepper:
+                fields = roles[0].step(
+                    recorded.source_block(roles[0].stepper.chain, index, sample, raw, feedback, roles[0].inputs)
+                )
+            else:
+                roles[0].step(None)
+            for role in roles[1:]:
+                fields = fields or incoming[role.name]
+                fields = role.step(over_the_wire(fields) if fields else None)
+            feedback = fields[1] if fields else None
+            outcome.blocks += 1
+            outcome.unchecked += any(role.skipped for role in roles)
+            if outcome.difference and not what_if:
+                break
+        if outcome.blocks and outcome.unchecked == outcome.blocks and not outcome.difference:
+            raise CraniuxError(f"{path} holds no snapshot to start from, so it cannot be replayed. Its events say why.")
+        outcome.results = run.results
+        if what_if:
+            outcome.difference, outcome.results = outcome.difference or what_if.difference, what_if.results()
+            outcome.control, outcome.control_blocks = np.array(what_if.controls), np.array(what_if.blocks)
+        return outcome
+
+
+def _same(computed: Any, stored: Any) -> bool:
+    if isinstance(stored, np.ndarray | np.generic):
+        try:
+            return bool(np.array_equal(np.asarray(computed), stored, equal_nan=True))
+        except (TypeError, ValueError):
+            return False
+    return to_json(computed) == to_json(stored)
+
+
+class _Role:
+    """`stepper` is None while this role's state is unknown: from a block that it did not record to its next snapshot."""
+
+    def __init__(self, run: Run, name: str, outcome: Replay) -> None:
+        self._run, self.name, self._outcome = run, name, outcome
+        self._snapshots = recorded.Cursor(run.packed(name, "state"))
+        self._inputs = recorded.Cursor(run.packed(name, "inputs"))
+        self._ran = recorded.Cursor((block, None) for block in run.file[name]["blocks/block"][:].tolist())
+        variables = {key.partition(".")[2]: each for key, each in run.sampled.items() if key.startswith(f"{name}.")}
+        if name == "acquisition":
+            # The source's own outputs are inputs.
+            declared = run.description(name)[0]["outputs"] if run.description(name) else {}
+            variables = {key: each for key, each in variables.items() if key not in declared}
+        self._streams = {key for key, each in variables.items() if each.attributes.get("rate")}
+        self._variables = {key: recorded.Cursor(recorded.variable_rows(each)) for key, each in variables.items()}
+        commands = sorted(run.events("command") if name == "application" else [], key=lambda event: event.block)
+        self._commands = recorded.Cursor((event.block, [event.source, event.text]) for event in commands)
+        self.stepper: Stepper | None = None
+        self.snapshot: dict[str, Any] | None = None
+        self.inputs: list[dict[str, Any]] = []
+        self.skipped = False
+
+    def begin_block(self, index: int) -> Any:
+        """Take up this block's inputs and any snapshot. Returns what the snapshot says that the role was given."""
+        self._index = index
+        self.inputs = [given for packed in self._inputs.take(index) for given in wire.unpack(packed)]
+        self.snapshot = None
+        if not (snapshots := self._snapshots.take(index)):
+            return None
+        self.snapshot, snapshot = wire.unpack(snapshots[-1]), wire.unpack(snapshots[-1])
+        configs = recorded.snapshot_configs(self._run, self.name, snapshot)
+        self._outcome.changed_files = sorted({*self._outcome.changed_files, *recorded.changed_files(configs)})
+        self.stepper = Stepper(recorded.rebuild(self.name, configs, snapshot, self._run.attributes["seed"]))
+        return snapshot["incoming"]
+
+    def step(self, block: Block | None) -> list[Any] | None:
+        ran = bool(self._ran.take(self._index))
+        self.skipped = ran and not (block and self.stepper)
+        if not (ran and block and self.stepper):
+            self.stepper = None
+            return None
+        chain = self.stepper.chain
+        # The protocol's orders are among the inputs.
+        block.envelope.pop("orders", None)
+        try:
+            for given in self.inputs:
+                if usable := recorded.for_stand_ins(chain, given):
+                    with suppress(CraniuxError):
+                        chain.apply(usable)
+            fields = self.stepper.step(block)
+            record = self.stepper.record(block)
+        except Exception as error:
+            self._differ(f"{self.name} raised, which it did not when recorded:\n{explain(error)}")
+            self.stepper = None
+            return None
+        # Their results are inputs too.
+        list(chain.new_jobs())
+        self._compare(wire.unpack(wire.pack(record)))
+        return fields
+
+    def _compare(self, record: dict[str, Any]) -> None:
+        computed = record["sampled"]
+        if self.name == "acquisition" and self.stepper:
+            computed = {
+                key: value for key, value in computed.items() if key not in self.stepper.chain.engine.declared_outputs
+            }
+        for key in dict.fromkeys([*computed, *self._variables]):
+            stored = self._variables[key].take(self._index) if key in self._variables else []
+            rows = [computed[key]] if key in computed else []
+            if (
+                rows
+                and (key in self._streams or key not in self._variables)
+                and isinstance(rows[0], np.ndarray | list)
+                and np.ndim(rows[0])
+            ):
+                rows = list(rows[0])
+            if len(rows) != len(stored) or not all(map(_same, rows, stored)):
+                self._differ(f"{self.name}.{key} was {_brief(stored)}, and is now {_brief(rows)}")
+        commands = [[source, text] for kind, source, text in record.get("events", ()) if kind == "command"]
+        if commands != (stored := self._commands.take(self._index)):
+            self._differ(f"the commands were {stored}, and are now {commands}")
+
+    def _differ(self, text: str) -> None:
+        self._outcome.difference = self._outcome.difference or f"Block {self._index}: {text}"
+
+
+def _brief(rows: list[Any]) -> str:
+    if not rows:
+        return "absent"
+    with np.printoptions(precision=17, threshold=6, edgeitems=2, linewidth=1000):
+        return " ".join(str(rows[0]).split())[:160]

@@ -1,0 +1,1 @@
+"""Readers of recordings, found by file extension."""

@@ -1,0 +1,82 @@
+"""MAT and NPZ files that hold `signal` (samples x channels) and `rate`.
+
+They may also hold `velocity` and `position` (a row for each sample), `channel_names` and `unit`.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from craniux.errors import CraniuxError, listing
+from craniux.readers.recording import ReadOptions, Recording
+
+_KINEMATICS = ("velocity", "position")
+
+
+def read_npz(path: Path, options: ReadOptions) -> Recording:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        return _recording(path, arrays, options)
+
+
+def read_mat(path: Path, options: ReadOptions) -> Recording:
+    import h5py
+    import scipy.io
+
+    if not h5py.is_hdf5(path):
+        return _recording(path, scipy.io.loadmat(path), options)
+    with h5py.File(path, "r") as file:
+        variables = {
+            name: each[()].T for name, each in file.items() if isinstance(each, h5py.Dataset) and each.dtype.kind != "O"
+        }
+        if "unit" in variables:
+            variables["unit"] = "".join(map(chr, variables["unit"].ravel()))
+        if names := file.get("channel_names"):
+            codes = [file[each][()] for each in names[()].ravel()] if names.dtype.kind == "O" else names[()].T
+            variables["channel_names"] = ["".join(map(chr, each.ravel())) for each in codes]
+    return _recording(path, variables, options)
+
+
+def _texts(value: Any) -> list[str]:
+    return ["".join(np.ravel(each).astype(str)).strip() for each in np.ravel(value)]
+
+
+def _columns(path: Path, name: str, value: Any) -> Any:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
+        raise CraniuxError(
+            f"{path}: '{name}' must be numbers with a row for each sample, not {array.dtype} of shape {array.shape}."
+        )
+    array = array.reshape(-1, 1) if array.ndim == 1 or len(array) == 1 else array
+    return array.astype(np.uint8) if array.dtype.kind == "b" else array
+
+
+def _recording(path: Path, variables: Mapping[str, Any], options: ReadOptions) -> Recording:
+    for name in ("signal", *([] if options.rate else ["rate"])):
+        if name not in variables:
+            present = listing(each for each in variables if not each.startswith("__"))
+            raise CraniuxError(
+                f"{path} holds {present or 'nothing'}, but no '{name}'. It needs 'signal' (samples x channels) and 'rate'."
+            )
+    signal = _columns(path, "signal", variables["signal"])
+    names = _texts(variables["channel_names"]) if "channel_names" in variables else []
+    if len(names) != signal.shape[1] and (names or signal.shape[1] > max(len(signal), 4096)):
+        raise CraniuxError(
+            f"{path}: 'signal' has shape {signal.shape}, which is not samples x channels. Transpose it, or mend the names."
+        )
+    kinematics = {
+        name: _columns(path, name, variables[name]).astype(float) for name in _KINEMATICS if name in variables
+    }
+    for name, values in kinematics.items():
+        if len(values) != len(signal):
+            raise CraniuxError(
+                f"{path}: '{name}' has {len(values)} rows and 'signal' {len(signal)}. Give each a row for each sample."
+            )
+    rate = options.rate or float(np.asarray(variables["rate"]).item())
+    counts = signal.dtype.kind == "u" or bool(
+        (signal[:10_000] >= 0).all() and (np.floor(signal[:10_000]) == signal[:10_000]).all()
+    )
+    unit = _texts(variables["unit"])[0] if "unit" in variables else "counts" if counts else "µV"
+    channels = names or [f"ch{number}" for number in range(1, signal.shape[1] + 1)]
+    return Recording(signal, channels, rate, unit, kinematics=kinematics)

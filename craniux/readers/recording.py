@@ -1,0 +1,74 @@
+"""What every reader returns, and the choice of reader. An entry point of `craniux.readers` is named for its extension."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from craniux.engine import registry
+from craniux.engine.block import Array, Marker
+from craniux.errors import CraniuxError, listing
+
+
+@dataclass
+class ReadOptions:
+    """What the user knows and a file may not say."""
+
+    rate: float | None = None
+
+
+@dataclass
+class Recording:
+    """`rows` is samples x channels, or anything that gives that when sliced. Times `scale` it is in `unit`.
+
+    `kinematics` holds arrays with a row for each sample. Markers count samples from the first.
+    """
+
+    rows: Any
+    channels: list[str]
+    rate: float
+    unit: str = "µV"
+    scale: tuple[float, ...] = (1.0,)
+    channel_units: list[str] = field(default_factory=list)
+    markers: list[Marker] = field(default_factory=list)
+    kinematics: dict[str, Array] = field(default_factory=dict)
+    block_seconds: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def read(self, start: int, stop: int) -> Array:
+        rows: Array = self.rows[start:stop]
+        return rows
+
+    def labels(self, sample: int) -> dict[str, Any]:
+        """What an application would have put out at this sample."""
+        return {name: values[sample] for name, values in self.kinematics.items()}
+
+    def close(self) -> None:
+        """Release the file."""
+
+
+def open_recording(path: str | Path, options: ReadOptions | None = None) -> Recording:
+    path, options = Path(path), options or ReadOptions()
+    if not path.is_file():
+        raise CraniuxError(f"There is no file {path}. Check the path.")
+    readers = registry.installed("reader")
+    extension = path.name.casefold().removesuffix(".gz").rpartition(".")[2]
+    if extension not in readers:
+        raise CraniuxError(
+            f"{path} is of no known kind. These can be read: {listing((f'.{each}' for each in readers), 30)}."
+        )
+    try:
+        recording: Recording = registry.load("reader", extension)(path, options)
+    except CraniuxError:
+        raise
+    except Exception as error:
+        # Libraries raise every kind of exception on a damaged file.
+        raise CraniuxError(
+            f"{path} cannot be read ({error!s:.200}). Is it whole, and of the kind that its name says?"
+        ) from error
+    if not (len(recording) and recording.channels and math.isfinite(recording.rate) and recording.rate > 0):
+        recording.close()
+        raise CraniuxError(f"{path} holds no samples, or states no usable rate.")
+    return recording

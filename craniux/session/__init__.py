@@ -1,0 +1,1 @@
+"""Sessions: their files, their supervision on one host or several, and their control."""

@@ -1,0 +1,159 @@
+"""The supervisor's handle on each host: its own, or another through that host's agent."""
+
+import platform
+import socket
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from importlib import metadata
+from typing import Any
+
+from craniux import __version__
+from craniux.errors import CraniuxError
+from craniux.ring.clock import measure_offset
+from craniux.ring.network import Address, Link, Network, NoAnswerError, diagnose
+from craniux.session.keeper import Keeper
+
+AGENT_PORT = 7410
+_REPORT_SECONDS = 0.1
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "pyzmq", "h5py")}
+    return {"craniux": __version__, "python": platform.python_version(), "system": platform.system(), **libraries}
+
+
+def parse_address(text: str, default_port: int = AGENT_PORT) -> Address:
+    host, colon, port = text.strip().partition(":")
+    if (
+        not host
+        or (colon and not (port.isascii() and port.isdigit() and 0 < int(port[:6]) < 65536))
+        or not (colon or default_port)
+    ):
+        raise CraniuxError(f"'{text:.80}' is not an address. Write HOST or HOST:PORT, with a name or an IPv4 address.")
+    return host, int(port) if colon else default_port
+
+
+def own_address_toward(address: Address) -> str:
+    """The address of the interface that leads there. Connecting a UDP socket sends nothing."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.connect(address)
+        return str(probe.getsockname()[0])
+
+
+class Host:
+    """What the supervisor knows of a host: its `processes`, their `saved` settings and state, and their `log`."""
+
+    def __init__(self, name: str, address: str) -> None:
+        self.name, self.address = name, address
+        self.processes: dict[str, dict[str, Any]] = {}
+        self.saved: dict[tuple[str, str], bytes] = {}
+        self.log: deque[list[str]] = deque(maxlen=5000)
+        self.problem = ""
+        self._after = 0
+
+    def _take(self, report: dict[str, Any]) -> None:
+        self.saved.update({(role, kind): packed for role, kind, packed in report["saved"]})
+        self.log.extend(report["log"])
+        self._after, self.processes = report["after"], report["processes"]
+
+    def refresh(self) -> None:
+        """Bring the attributes up to date, without waiting."""
+
+    def start(self, role: str, life: int, setup: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def release(self, role: str) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        raise NotImplementedError
+
+
+class LocalHost(Host):
+    def __init__(self, key: str, address: str, ports: list[int]) -> None:
+        super().__init__("localhost", address)
+        self._keeper = Keeper(key, address, ports)
+
+    def refresh(self) -> None:
+        self._take(self._keeper.report(self._after))
+
+    def start(self, role: str, life: int, setup: dict[str, Any]) -> None:
+        self._keeper.start(role, life, setup)
+
+    def release(self, role: str) -> None:
+        self._keeper.release(role)
+
+    def close(self) -> None:
+        self._keeper.close()
+        self.refresh()
+
+
+class RemoteHost(Host):
+    """A thread asks for reports, which also tells the agent that the launcher lives."""
+
+    def __init__(self, network: Network, name: str, session_id: str, ports: list[int]) -> None:
+        self.agent = parse_address(name)
+        super().__init__(name, self.agent[0])
+        self._session = {"session": session_id}
+        self._ports = ports
+        self._link = Link(network, self.agent, f"the agent of {name}")
+        try:
+            self.versions: dict[str, str] = self._link.call("versions", 3.0)
+        except NoAnswerError:
+            raise CraniuxError(
+                f"This host cannot reach the agent on {self.agent[0]}, port {self.agent[1]} (launcher to agent): "
+                f"{diagnose(self.agent)}. On that host `craniux host --listen ADDRESS` must be running, and "
+                "`craniux keys show` must print the same as here."
+            ) from None
+        if self.versions["craniux"] != __version__:
+            raise CraniuxError(
+                f"{name} has Craniux {self.versions['craniux']}, and this host {__version__}. Install one version on both."
+            )
+        self._closing = threading.Event()
+        reports = Link(network, self.agent, self._link.name)
+        self._thread = threading.Thread(target=self._follow, args=(reports,), name=name, daemon=True)
+        self._thread.start()
+
+    def clock_offset(self) -> tuple[int, int]:
+        return measure_offset(lambda: int(self._link.call("clock", 2.0)))
+
+    def _follow(self, link: Link) -> None:
+        heard_at, agent = time.monotonic(), None
+        while not self._closing.wait(_REPORT_SECONDS):
+            try:
+                report = link.call("report", 1.0, after=self._after, **self._session)
+            except CraniuxError:
+                if time.monotonic() - heard_at > 1.5:
+                    self.problem = (
+                        f"{self.name} does not answer on port {self.agent[1]} (launcher to agent). Check its link."
+                    )
+                continue
+            heard_at, self.problem = time.monotonic(), ""
+            if agent not in (None, report["agent"]):
+                self._after = 0
+                self.processes = {
+                    role: {**each, "ended": "its agent was restarted"} for role, each in self.processes.items()
+                }
+            elif "processes" in report:
+                self._take({**report, "processes": {**self.processes, **report["processes"]}})
+            agent = report["agent"]
+
+    def start(self, role: str, life: int, setup: dict[str, Any]) -> None:
+        self._link.call("start", 8.0, role=role, life=life, setup=setup, ports=self._ports, **self._session)
+
+    def release(self, role: str) -> None:
+        if not self.problem:
+            with suppress(CraniuxError):
+                self._link.call("release", 2.0, role=role, **self._session)
+
+    def close(self) -> None:
+        if not self.problem:
+            with suppress(CraniuxError):
+                self._link.call("close", 2.0, **self._session)
+                deadline = time.monotonic() + 10
+                while time.monotonic() < deadline and not all(each["ended"] for each in self.processes.values()):
+                    time.sleep(_REPORT_SECONDS / 2)
+        self._closing.set()
+        self._thread.join()

@@ -1,0 +1,192 @@
+"""Starts and watches one session's processes on one host. Hangs are judged here, so a cut link is none."""
+
+import signal
+import subprocess
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from craniux import wire
+from craniux.engine import registry
+from craniux.ring import child
+from craniux.ring.devices import send_safe_commands
+from craniux.ring.process import serve
+
+_START_SECONDS = 120.0
+_WATCH_SECONDS = 0.1
+_MAX_LOG_LINE = 8000
+
+
+@dataclass
+class _Life:
+    """One process, or in a one-process session one thread. `ended` says why it is no more."""
+
+    role: str
+    number: int
+    process: "subprocess.Popen[bytes] | None" = None
+    parent: child.Parent | None = None
+    deadline: float = float("inf")
+    ports: dict[str, int] = field(default_factory=dict)
+    devices: list[dict[str, Any]] = field(default_factory=list)
+    verdict: str = ""
+    ended: str = ""
+    done: threading.Event = field(default_factory=threading.Event)
+
+
+class Keeper:
+    """It also holds what each engine would need for a restart, and stops the devices of an application that dies."""
+
+    def __init__(
+        self, key: str, listen: str, ports: list[int], allowed_folders: list[str] | None = None, count: int = 0
+    ) -> None:
+        self._common = {"key": key, "listen": listen, "ports": ports, "allowed_folders": allowed_folders}
+        self._lives: dict[str, _Life] = {}
+        self._lock = threading.Lock()
+        # Numbers each log line and checkpoint.
+        self._count = count
+        self._saved: dict[tuple[str, str], tuple[int, bytes]] = {}
+        self._log: deque[tuple[int, str, str]] = deque(maxlen=2000)
+        self._closed = threading.Event()
+        threading.Thread(target=self._watch, name="keeper", daemon=True).start()
+
+    def start(self, role: str, life: int, setup: dict[str, Any]) -> None:
+        if old := self._lives.get(role):
+            self._kill(old, "it was replaced")
+            old.done.wait(5)
+        new = _Life(role, life)
+        setup = {**setup, **self._common, "role": role}
+        if setup["threads"]:
+            new.parent = child.Parent(lambda message: self._hear(new, message))
+            threading.Thread(target=self._run_thread, args=(new, setup), name=role, daemon=True).start()
+        else:
+            new.process = child.spawn("craniux.ring.process", role, capture_log=True)
+            new.deadline = time.monotonic() + _START_SECONDS
+            threading.Thread(target=self._attend, args=(new, wire.pack(setup)), name=role, daemon=True).start()
+        self._lives[role] = new
+
+    def release(self, role: str) -> None:
+        """Have a process close its part of the run and exit."""
+        if life := self._lives.get(role):
+            if life.parent:
+                life.parent.gone.set()
+            elif life.process and life.process.stdin:
+                with suppress(OSError):
+                    life.process.stdin.close()
+
+    def close(self) -> None:
+        """End every process: the engines first, so that the recorder gets their last records."""
+        for roles in ([role for role in self._lives if role != "recorder"], self._lives.keys() & {"recorder"}):
+            for role in roles:
+                self.release(role)
+            for role in roles:
+                self._lives[role].done.wait(None if role == "recorder" else 8)
+                self._kill(self._lives[role], "it did not exit")
+        self._closed.set()
+
+    def report(self, after: int) -> dict[str, Any]:
+        """The state of each process, and the log lines and checkpoints that are newer than `after`."""
+        with self._lock:
+            return {
+                "after": self._count,
+                "log": [[role, line] for number, role, line in self._log if number > after],
+                "saved": [[*key, packed] for key, (number, packed) in self._saved.items() if number > after],
+                "processes": {
+                    role: {
+                        "life": life.number,
+                        "pid": life.process and life.process.pid,
+                        "ports": life.ports,
+                        "ended": life.ended,
+                    }
+                    for role, life in list(self._lives.items())
+                },
+            }
+
+    def _note(self, role: str, line: str) -> None:
+        with self._lock:
+            self._count += 1
+            self._log.append((self._count, role, line))
+
+    def _hear(self, life: _Life, message: wire.Message) -> None:
+        kind = message.pop("kind")
+        if kind == "beat":
+            life.deadline = time.monotonic() + message["allowance"]
+        elif kind == "ports":
+            life.ports = message
+        elif kind == "refusal":
+            life.verdict = message["text"]
+            self.release(life.role)
+        elif kind == "devices":
+            life.devices = message["devices"]
+            for config in life.devices:
+                # Imported now, so that the safe command does not wait for an import.
+                with suppress(Exception):
+                    registry.load("device", config["reference"])
+        else:
+            with self._lock:
+                self._count += 1
+                self._saved[life.role, kind] = (self._count, message[kind])
+
+    def _run_thread(self, life: _Life, setup: dict[str, Any]) -> None:
+        assert life.parent is not None
+        try:
+            serve(wire.unpack(wire.pack(setup)), life.parent)
+        finally:
+            life.ended = life.verdict or "it ended"
+            life.done.set()
+
+    def _attend(self, life: _Life, setup: bytes) -> None:
+        process = life.process
+        assert process and process.stdin and process.stdout and process.stderr
+        gathering = threading.Thread(target=self._gather_log, args=(life.role, process.stderr), daemon=True)
+        gathering.start()
+        with suppress(OSError, ValueError):
+            wire.write_frame(process.stdin, setup)
+        with process.stdout:
+            while frame := wire.read_frame(process.stdout):
+                self._hear(life, wire.unpack(frame))
+        code = process.wait()
+        if code and life.devices:
+            failures = send_safe_commands(life.devices)
+            for line in [f"ERROR {failure}" for failure in failures] or [
+                "INFO The devices were sent their safe command."
+            ]:
+                self._note(life.role, line)
+        with suppress(OSError):
+            process.stdin.close()
+        gathering.join(0.5)
+        life.ended = life.verdict or _describe_exit(code)
+        life.done.set()
+
+    def _gather_log(self, role: str, stream: Any) -> None:
+        with stream:
+            while line := stream.readline(_MAX_LOG_LINE):
+                self._note(role, line.decode(errors="replace").rstrip())
+
+    def _watch(self) -> None:
+        last = time.monotonic()
+        while not self._closed.wait(_WATCH_SECONDS):
+            now = time.monotonic()
+            # If this thread was itself held up, as when a laptop sleeps, so were the processes.
+            held_up, last = now - last - _WATCH_SECONDS, now
+            for life in list(self._lives.values()):
+                if held_up > 0.25:
+                    life.deadline += held_up
+                elif now > life.deadline:
+                    self._kill(life, "it hung, and was killed")
+
+    @staticmethod
+    def _kill(life: _Life, verdict: str) -> None:
+        if life.process and life.process.poll() is None:
+            life.verdict = life.verdict or verdict
+            life.process.kill()
+
+
+def _describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"it exited with code {code}"
+    with suppress(ValueError):
+        return f"it was ended by {signal.Signals(-code).name}"
+    return f"it was ended by signal {-code}"

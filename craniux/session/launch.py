@@ -1,0 +1,132 @@
+"""Runs a session from Python."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from craniux.errors import CraniuxError
+from craniux.session.client import Client
+from craniux.session.conductor import Conductor
+from craniux.session.config import SessionConfig
+from craniux.session.files import load_session
+from craniux.session.supervisor import Options
+
+
+@dataclass
+class Outcome:
+    """What a session left. `failure` is empty, or why it ended early."""
+
+    runs: list[Path]
+    blocks: int
+    lost_samples: int
+    results: dict[str, Any]
+    seed: int
+    failure: str = ""
+
+
+class SessionFailedError(CraniuxError):
+    """A session that had begun ended early. Its runs are whole. `faulted` if no setting was the cause."""
+
+    def __init__(self, outcome: Outcome, faulted: bool) -> None:
+        super().__init__(outcome.failure)
+        self.outcome, self.faulted = outcome, faulted
+
+
+class Session(Client):
+    """A session that this program has started, and ends when it ends. Leaving a `with` block stops it."""
+
+    def __init__(self, conductor: Conductor) -> None:
+        assert conductor.control is not None
+        super().__init__(conductor.control.address, conductor.supervisor.key)
+        self._conductor = conductor
+
+    def status(self) -> dict[str, Any]:
+        return self._conductor.status
+
+    def log(self, after: int = 0) -> list[dict[str, Any]]:
+        return self._conductor.logbook.lines_after(after) if self._conductor.logbook else []
+
+    def stop(self) -> None:
+        self._conductor.request_stop()
+        self._join()
+
+    def close(self) -> None:
+        """Stop the session."""
+        self.stop()
+        super().close()
+
+    def _join(self) -> None:
+        # In slices, since on Windows Ctrl+C does not end a wait without a timeout.
+        while self._conductor.is_alive():
+            self._conductor.join(0.2)
+
+    def wait(self) -> Outcome:
+        """Wait until the session has ended. Raises `CraniuxError` if it failed."""
+        self._join()
+        if self._conductor.error:
+            raise self._conductor.error
+        status, supervisor = self.status(), self._conductor.supervisor
+        unwritten = [run["error"] for run in supervisor.closed_runs.values() if "error" in run]
+        if supervisor.run and supervisor.run not in supervisor.closed_runs:
+            unwritten.append(
+                f"The last run was not closed. On the recorder's host, run: craniux recover {supervisor.options.out}"
+            )
+        outcome = Outcome(
+            [Path(path) for path in status["runs"]],
+            *(status[name] for name in ("block", "lost_samples", "results", "seed")),
+            failure="\n".join(filter(None, [supervisor.failure, *unwritten])),
+        )
+        if outcome.failure:
+            raise SessionFailedError(outcome, supervisor.faulted or bool(unwritten))
+        return outcome
+
+
+def start_session(
+    session: str | Path | SessionConfig,
+    set: Mapping[str, Any] | None = None,
+    *,
+    out: str | Path = "runs",
+    seconds: float | None = None,
+    fast: bool = False,
+    seed: int | None = None,
+    windows: bool = False,
+    suspended: bool = False,
+    one_process: bool = False,
+) -> Session:
+    """Start a session file or a preset, and return once it has passed preflight and runs.
+
+    `set` changes its keys. It ends with its protocol or its file, or after `seconds` of signal. `fast` is unpaced.
+    With `suspended` it waits for `resume`. With `one_process` the engines are threads, where a debugger reaches them.
+    """
+    if seconds is not None and not (math.isfinite(seconds) and seconds > 0):
+        raise CraniuxError(f"A session cannot last {seconds} seconds. Give a positive number.")
+    config = load_session(session, {**(set or {}), **({} if seed is None else {"seed": seed})})
+    conductor = Conductor(config, Options(Path(out), seconds, fast, one_process), windows, suspended)
+    conductor.start()
+    try:
+        while not conductor.started.wait(0.2):
+            pass
+    except KeyboardInterrupt:
+        conductor.request_stop()
+        conductor.join()
+        raise
+    if conductor.error:
+        conductor.join()
+        raise conductor.error
+    return Session(conductor)
+
+
+def run_session(
+    session: str | Path | SessionConfig,
+    set: Mapping[str, Any] | None = None,
+    *,
+    out: str | Path = "runs",
+    seconds: float | None = None,
+    fast: bool = False,
+    seed: int | None = None,
+) -> Outcome:
+    """Run a session to its end, without windows. The arguments are those of `start_session`."""
+    with start_session(session, set, out=out, seconds=seconds, fast=fast, seed=seed) as running:
+        return running.wait()

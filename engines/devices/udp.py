@@ -1,0 +1,29 @@
+"""A device that takes each command as one datagram."""
+
+import socket
+
+from craniux import Device, Param
+
+
+class UdpDevice(Device):
+    """Sends each command as a UDP datagram of UTF-8 text."""
+
+    host = Param("127.0.0.1", "The device's name or address.")
+    port = Param(5005, "The device's port.", minimum=1, maximum=65535)
+    ending = Param("", "Added to each command, such as a line end.")
+
+    _socket: socket.socket | None = None
+
+    def open(self) -> None:
+        family, kind, _, _, self._address = socket.getaddrinfo(self.host, self.port, socket.AF_INET, socket.SOCK_DGRAM)[
+            0
+        ]
+        self._socket = socket.socket(family, kind)
+
+    def send(self, command: str) -> None:
+        assert self._socket is not None
+        self._socket.sendto((command + self.ending).encode(), self._address)
+
+    def close(self) -> None:
+        if self._socket:
+            self._socket.close()

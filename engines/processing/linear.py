@@ -1,0 +1,60 @@
+"""A weighted sum of the features."""
+
+from typing import Any
+
+import numpy as np
+
+from craniux import Array, Block, CraniuxError, Examples, Param
+from craniux.numerics.tuning import ridge
+
+from .velocity import VelocityDecoder, training_data
+
+
+def fit(examples: Examples, penalty: float) -> dict[str, Any]:
+    weights, intercept = ridge(*training_data(examples), penalty)
+    return {"weights": weights.T, "intercept": intercept, "examples": len(examples)}
+
+
+class Linear(VelocityDecoder):
+    """control = gain x (weights . features) + offset, with weights that are set by hand or fitted by ridge regression."""
+
+    weights: Param[list[list[float]]] = Param(
+        [],
+        "A row for each dimension, with a weight for each feature. Training empties it.",
+        kind=list[list[float]],
+        live=True,
+    )
+    offset: Param[list[float]] = Param([0.0], "Added last: one value, or one for each dimension.", live=True)
+    penalty = Param(0.1, "Ridge penalty, relative to a feature's variance.", minimum=0, live=True)
+
+    blended_parts = ("weights", "intercept")
+
+    def configure(self) -> None:
+        shape = (self.dimensions, self.input_signal.size)
+        self._weights, self._intercept = np.zeros(shape), np.zeros(self.dimensions)
+        if self.weights:
+            if len(self.weights) != shape[0] or any(len(row) != shape[1] for row in self.weights):
+                raise CraniuxError(
+                    f"It needs {shape[0]} rows (dimensions) of {shape[1]} weights (features).", "weights"
+                )
+            self._weights = np.array(self.weights)
+        elif self.model:
+            self.check_dimensions(len(self.model["weights"]))
+            self._weights, self._intercept = self.model["weights"], self.model["intercept"]
+        if len(self.offset) not in (1, self.dimensions):
+            raise CraniuxError(f"It needs 1 value or {self.dimensions}, not {len(self.offset)}.", "offset")
+        self._offset = np.array(self.offset)
+
+    def decode(self, features: Array) -> Array:
+        return np.asarray(self._weights @ features + self._intercept)
+
+    def process(self, block: Block) -> None:
+        super().process(block)
+        self.control += self._offset
+
+    def start_fit(self) -> None:
+        self.background(fit, self.examples, self.penalty, then=self.adopt)
+
+    def adopt(self, model: dict[str, Any]) -> None:
+        super().adopt(model)
+        self.weights = []

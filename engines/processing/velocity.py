@@ -1,0 +1,102 @@
+"""What the decoders of cursor velocity share: gathering examples from feedback, and training in the background."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from craniux import Array, Block, CraniuxError, Examples, Model, Param, Processing, Signal, action
+
+_FEWEST_EXAMPLES = 10
+
+
+class VelocityDecoder(Processing):
+    """A subclass gives `decode` and `start_fit`. The label is the feedback's `velocity`: what the subject intends."""
+
+    dimensions = Param(2, "Dimensions of the control signal.", minimum=1, maximum=3)
+    gain = Param(1.0, "Multiplies the control signal.", minimum=-1e9, maximum=1e9, live=True)
+    collect = Param(False, "Gather examples for training.", live=True)
+    memory_seconds = Param(
+        900.0, "How much of the newest examples is kept; at most 96 MB.", unit="s", minimum=1, maximum=1e6
+    )
+    blend = Param(0.0, "Share of the old weights that a new training keeps.", minimum=0, maximum=1, live=True)
+    model = Model("What training found.")
+
+    blended_parts: ClassVar[tuple[str, ...]] = ()
+    """The parts of the model that `blend` mixes."""
+
+    def preflight(self, signal: Signal) -> Signal:
+        self.examples = Examples(most=round(self.memory_seconds / signal.block_seconds))
+        self.unlabelled: Array | None = None
+        self.warned_of_labels = False
+        return signal.control(*"xyz"[: self.dimensions])
+
+    def decode(self, features: Array) -> Array:
+        """The velocity, before the gain."""
+        raise NotImplementedError
+
+    def start_fit(self) -> None:
+        """Call `self.background` with `self.examples`, and `then=self.adopt`."""
+        raise NotImplementedError
+
+    def process(self, block: Block) -> None:
+        # Feedback is the application's answer to the block before, so it labels that block's features.
+        if self.unlabelled is not None:
+            self._label(self.unlabelled, block.feedback)
+        usable = self.collect and len(block.signal) and not block.invalid
+        self.unlabelled = block.features if usable else None
+        self.control = self.gain * self.decode(block.features)
+
+    def _label(self, features: Array, feedback: dict[str, Any]) -> None:
+        velocity = np.ravel(feedback.get("velocity", ()))[: self.dimensions]
+        if len(velocity) < self.dimensions:
+            if feedback and not self.warned_of_labels:
+                self.warned_of_labels = True
+                self.warn(
+                    f"No example can be gathered: the feedback has no `velocity` in {self.dimensions} dimensions."
+                )
+        elif np.isfinite(velocity).all():
+            position = np.append(feedback.get("position", ()), np.zeros(3))[: self.dimensions]
+            self.examples.add(features=features, velocity=velocity, position=position, trial=feedback.get("trial", 0))
+
+    @action
+    def train(self) -> None:
+        """Fit to the examples gathered so far. The old weights serve until it has ended."""
+        if len(self.examples) < _FEWEST_EXAMPLES:
+            raise CraniuxError(
+                f"There are {len(self.examples)} examples, and training needs at least {_FEWEST_EXAMPLES}. "
+                "Set processing.collect to true while the subject does some trials, then train."
+            )
+        self.start_fit()
+
+    @action
+    def clear_examples(self) -> None:
+        """Forget the examples. The weights stay."""
+        self.examples.clear()
+
+    def adopt(self, model: dict[str, Any]) -> None:
+        if self.model and self.blend:
+            model.update(
+                {part: self.blend * self.model[part] + (1 - self.blend) * model[part] for part in self.blended_parts}
+            )
+        self.model = model
+        self.event(f"Trained on {model['examples']} examples.")
+
+    def check_dimensions(self, trained: int) -> None:
+        if trained != self.dimensions:
+            raise CraniuxError(
+                f"The weights were trained in {trained} dimensions, not {self.dimensions}.", "dimensions"
+            )
+
+
+def training_data(examples: Examples) -> tuple[Array, Array]:
+    """The features and velocities, or the reason why nothing can be learnt from them."""
+    features, velocity = examples["features"], examples["velocity"]
+    if not np.ptp(velocity, axis=0).any():
+        raise CraniuxError(
+            "The intended velocity never changed in the examples. Gather some while the subject does trials."
+        )
+    if not np.ptp(features, axis=0).any():
+        raise CraniuxError(
+            "No feature varied in the examples. Check the signal, and measure a baseline before gathering."
+        )
+    return features, velocity

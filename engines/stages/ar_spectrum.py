@@ -1,0 +1,77 @@
+"""The autoregressive spectrum."""
+
+import math
+
+import numpy as np
+
+from craniux import Array, CraniuxError, Param, Signal
+from craniux.errors import require
+from craniux.numerics.burg import Binning, burg
+
+from .windowed import WindowedStage
+
+_USUAL_HIGH_HZ = 200.0
+_MAX_BINS = 4096
+
+
+class ArSpectrum(WindowedStage):
+    """Power density in frequency bins, from Burg's fit to each channel's window without its mean."""
+
+    record = Param(True, "Record the spectrum, under this stage's id.")
+    order = Param(15, "Order of the model.", minimum=1, maximum=500)
+    bin_width = Param(10.0, "Width of a bin.", unit="Hz", minimum=0.01)
+    low = Param(0.0, "Lower edge of the first bin.", unit="Hz", minimum=0)
+    high: Param[float | None] = Param(
+        None,
+        "Upper edge of the last bin; by default 200 Hz, or Nyquist if that is lower.",
+        unit="Hz",
+        minimum=0,
+        kind=float | None,
+    )
+    method = Param(
+        "compiled", "`spectrum` fits with that library: slow, for offline checks.", choices=["compiled", "spectrum"]
+    )
+
+    def preflight(self, signal: Signal) -> Signal:
+        stepped = self.prepare_window(signal)
+        length = self.window.ring.shape[1]
+        if 2 * self.order > length:
+            raise CraniuxError(
+                f"A window of {length} samples holds an order of at most {length // 2}, not {self.order}. "
+                "Lower the order, or lengthen the window.",
+                "order",
+            )
+        high = min(_USUAL_HIGH_HZ, signal.rate / 2) if self.high is None else self.high
+        signal.require_frequency(self.low, "low")
+        signal.require_frequency(high, "high")
+        self._count = math.floor((high - self.low) / self.bin_width + 1e-9)
+        if not 1 <= self._count <= _MAX_BINS:
+            raise CraniuxError(
+                f"From {self.low:g} to {high:g} Hz there are {max(0, self._count)} bins of {self.bin_width:g} Hz. "
+                f"There must be 1 to {_MAX_BINS}.",
+                "bin_width",
+            )
+        self._binning = Binning(signal.rate, self.order, self.low, self.bin_width, self._count)
+        self._library = require("spectrum", "reference") if self.method == "spectrum" else None
+        centres = self.low + self.bin_width * (np.arange(self._count) + 0.5)
+        return stepped.replace(frequencies=centres, unit=f"{signal.unit}²/Hz")
+
+    def row_shape(self) -> tuple[int, ...]:
+        return (len(self.window.ring), self._count)
+
+    def row(self) -> Array:
+        if self._library:
+            return self._binning.power(*self._fit_with_library())
+        return self._binning.power(*burg(self.window.ring, self.order, True, self.window.oldest))
+
+    def _fit_with_library(self) -> tuple[Array, Array]:
+        assert self._library is not None
+        polynomials, variances = (
+            np.eye(1, self.order + 1).repeat(len(self.window.ring), 0),
+            np.zeros(len(self.window.ring)),
+        )
+        for channel, samples in enumerate(self.window.ordered()):
+            if np.ptp(samples):
+                coefficients, variances[channel], _ = self._library.arburg(samples - samples.mean(), self.order)
+                polynomials[channel, 1:] = coefficients.real
+        return polynomials, variances

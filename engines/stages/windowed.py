@@ -1,0 +1,45 @@
+"""What stages that work on a sliding window share."""
+
+import numpy as np
+
+from craniux import Array, Block, CraniuxError, Param, Signal, Stage
+from craniux.numerics.windows import SlidingWindow
+
+_MAX_WINDOW_VALUES = 50_000_000
+
+
+class WindowedStage(Stage):
+    """Puts out one row for each step, from when the first window is full."""
+
+    window_seconds = Param(0.5, "Length of the window.", unit="s", minimum=1e-4, maximum=600)
+    step_seconds: Param[float | None] = Param(
+        None,
+        "Time from one window to the next; by default one block.",
+        unit="s",
+        minimum=1e-5,
+        maximum=600,
+        kind=float | None,
+    )
+
+    def prepare_window(self, signal: Signal) -> Signal:
+        """Make `self.window`, and return the signal at the rate of the steps."""
+        signal.require_samples()
+        length = max(1, round(self.window_seconds * signal.rate))
+        if length * signal.size > _MAX_WINDOW_VALUES:
+            raise CraniuxError(
+                f"The window would hold over the limit of {_MAX_WINDOW_VALUES:,} values. Shorten it.", "window_seconds"
+            )
+        step = max(1, round(self.step_seconds * signal.rate)) if self.step_seconds else signal.block_size
+        self.window = SlidingWindow.of(length, step, signal.size)
+        return signal.replace(rate=signal.rate / step)
+
+    def row(self) -> Array:
+        """The output for `self.window` as it is now."""
+        raise NotImplementedError
+
+    def row_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def process(self, block: Block) -> Array:
+        rows = [self.row() for _ in self.window.advance(block.signal)]
+        return rows[0][None] if len(rows) == 1 else np.array(rows).reshape(len(rows), *self.row_shape())

@@ -1,0 +1,1 @@
+"""Windows, the subject's display and web pages."""

@@ -1,0 +1,1 @@
+"""The command line, presets, host agent, timing suite and home service."""

@@ -1,0 +1,70 @@
+"""The `craniux` command. A subcommand is an entry point of `craniux.commands`: a typer function, or a typer app."""
+
+import sys
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from craniux import __version__
+from craniux.errors import CraniuxError
+
+_FIRST = (
+    "demo",
+    "gui",
+    "run",
+    "ctl",
+    "evaluate",
+    "replay",
+    "info",
+    "convert",
+    "report",
+    "recover",
+    "engines",
+    "new",
+    "check",
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"craniux {__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Real-time brain-machine interface experiments. Research software, not a medical device."""
+
+
+def build_app(arguments: list[str]) -> typer.Typer:
+    app = typer.Typer(callback=_options, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+    points = {point.name: point for point in metadata.entry_points(group="craniux.commands")}
+    names = [*(name for name in _FIRST if name in points), *sorted(points.keys() - set(_FIRST))]
+    # Only the command that is run is imported, so that a broken plug-in stops no other.
+    for name in arguments[:1] if arguments[:1] and arguments[0] in points else names:
+        try:
+            command = points[name].load()
+        except Exception as error:
+            print(f"The command '{name}' cannot be loaded: {error!r}", file=sys.stderr)
+            continue
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # A terminal that has no µ should show a stand-in, and not end the command.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        build_app(sys.argv[1:])(prog_name="craniux")
+    except CraniuxError as error:
+        print(f"craniux: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,149 @@
+"""`craniux ctl`: control of a live session."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..terminal import JsonOption, SetOption, brief, parse_changes, plain, printable, show
+
+if TYPE_CHECKING:
+    from craniux import Client
+
+ctl = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+
+Role = Annotated[str, typer.Argument(help="acquisition, processing or application.")]
+
+
+@ctl.callback()
+def _find(
+    context: typer.Context,
+    folder: Annotated[
+        Path | None, typer.Option("--dir", help="The session's --out; not needed if only one runs.")
+    ] = None,
+    address: Annotated[
+        str, typer.Option("--at", metavar="HOST:PORT", help="A session that another host launched.")
+    ] = "",
+) -> None:
+    """Control a live session."""
+    context.obj = (folder, address)
+
+
+def _client(context: typer.Context) -> "Client":
+    from craniux import connect
+
+    folder, address = context.obj
+    return context.with_resource(connect(folder, address=address))
+
+
+@ctl.command()
+def status(context: typer.Context, as_json: JsonOption = False) -> None:
+    """Show the state, the processes, the loop and the disk."""
+    found = _client(context).status()
+    if not as_json:
+        wanted = ("pid", "host", "engine", "health", "restarts")
+        found["processes"] = {
+            role: brief({name: each[name] for name in wanted}) for role, each in found["processes"].items()
+        }
+    show(found, as_json)
+
+
+@ctl.command("set")
+def set_values(
+    context: typer.Context,
+    changes: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...")],
+    as_json: JsonOption = False,
+) -> None:
+    """Change parameters: all at one block, or none."""
+    show(_client(context).set(parse_changes(changes)), as_json)
+
+
+@ctl.command()
+def get(
+    context: typer.Context,
+    key: Annotated[str, typer.Argument(help="A role, or the start of a key.")] = "",
+    as_json: JsonOption = False,
+) -> None:
+    """Show the values of parameters."""
+    from craniux.engine.roles import ROLES
+    from craniux.errors import unknown
+
+    client = _client(context)
+    parts = [part for role in ROLES for part in client.describe(role)]
+    values = {f"{part['key']}.{name}": value for part in parts for name, value in part["values"].items()}
+    if not (found := {name: value for name, value in values.items() if name.startswith(key)}):
+        raise unknown("key", key, values)
+    show(plain(found), as_json)
+
+
+@ctl.command()
+def do(
+    context: typer.Context,
+    action: Annotated[str, typer.Argument(metavar="ROLE.ACTION")],
+    arguments: Annotated[list[str] | None, typer.Argument(metavar="[NAME=VALUE]...")] = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Return when the action has ended.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Call an action, such as processing.train."""
+    given = {name: _typed(text) for name, text in parse_changes(arguments).items()}
+    show(_client(context).do(action, wait, **given), as_json)
+
+
+def _typed(text: str) -> Any:
+    import tomllib
+
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
+@ctl.command()
+def suspend(context: typer.Context, as_json: JsonOption = False) -> None:
+    """Stop the devices and close the run."""
+    show(_client(context).suspend(), as_json)
+
+
+@ctl.command()
+def resume(context: typer.Context, as_json: JsonOption = False) -> None:
+    """Open the next run."""
+    show(_client(context).resume(), as_json)
+
+
+@ctl.command()
+def swap(
+    context: typer.Context,
+    role: Role,
+    engine: Annotated[str, typer.Argument(help="An engine's name, or a .py file.")],
+    changes: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Replace an engine. The others keep their state."""
+    show(_client(context).swap(role, engine, parse_changes(changes)), as_json)
+
+
+@ctl.command()
+def save(context: typer.Context, role: Role, file: Path, as_json: JsonOption = False) -> None:
+    """Write a role's parameters and trained models to a file."""
+    _client(context).save(role, file)
+    show({"saved": file.absolute()}, as_json)
+
+
+@ctl.command()
+def load(context: typer.Context, role: Role, file: Path, as_json: JsonOption = False) -> None:
+    """Take up what `save` wrote."""
+    show(_client(context).load(role, file), as_json)
+
+
+@ctl.command()
+def log(context: typer.Context) -> None:
+    """Show the newest lines that the processes of all hosts have logged."""
+    for line in _client(context).log():
+        print(printable(f"{line['time']} {line['level']} {line['source']}: {line['text']}"))
+
+
+@ctl.command()
+def stop(context: typer.Context, as_json: JsonOption = False) -> None:
+    """Close the run and end the session."""
+    _client(context).stop()
+    show({"state": "stopped"}, as_json)

@@ -1,0 +1,67 @@
+"""`craniux evaluate` and `craniux replay`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..terminal import JsonOption, SessionArgument, SetOption, parse_changes, show, show_log
+
+
+def evaluate(
+    session: SessionArgument,
+    train: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="A recording to train on. Repeats.")] = None,
+    test: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="A recording to score. Repeats.")] = None,
+    changes: SetOption = None,
+    shuffle_labels: Annotated[
+        int | None, typer.Option(metavar="SEED", min=0, help="The control: spoil the training labels.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seed of the engines' random numbers.")] = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Train on recordings and score others, block by block, through the real engines."""
+    import craniux
+
+    show_log()
+    metrics = craniux.evaluate(
+        session, train or [], test or [], parse_changes(changes), shuffle_labels=shuffle_labels, seed=seed
+    )
+    show({"metrics": metrics}, as_json)
+
+
+def replay(
+    run: Annotated[Path, typer.Argument(metavar="RUN.h5")],
+    changes: SetOption = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="With --set: an .npz for the other control signal.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Recompute a run, and exit with 0 only if it is identical.
+
+    With --set, show what other settings or engines would have done, and exit with 0.
+    """
+    import numpy as np
+
+    import craniux
+    from craniux.places import replacing
+
+    if output and (not changes or output.exists()):
+        raise craniux.CraniuxError(f"{output} exists. Choose another name." if changes else "--output needs --set.")
+    outcome = craniux.replay(run, parse_changes(changes))
+    result: dict[str, Any] = {name: getattr(outcome, name) for name in ("identical", "blocks", "difference")}
+    if outcome.unchecked:
+        result["unchecked"] = outcome.unchecked
+    if outcome.changed_files:
+        result["changed_files"] = outcome.changed_files
+        print(f"warning: changed since the run was recorded: {', '.join(outcome.changed_files)}", file=sys.stderr)
+    if outcome.control is not None and outcome.control_blocks is not None:
+        with craniux.open_run(run) as opened:
+            result.update(results=outcome.results, recorded_results=opened.results)
+        if output:
+            with replacing(output) as partial, partial.open("wb") as file:
+                np.savez(file, block=outcome.control_blocks, control=outcome.control)
+    show(result, as_json)
+    if not changes and not outcome.identical:
+        raise typer.Exit(1)

@@ -1,0 +1,73 @@
+"""`craniux info` and `craniux recover`."""
+
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from craniux.errors import CraniuxError
+
+from ..terminal import JsonOption, show
+
+
+def info(run: Annotated[Path, typer.Argument(metavar="RUN.h5")], as_json: JsonOption = False) -> None:
+    """Show what a run holds."""
+    import numpy as np
+
+    from craniux import open_run
+
+    with open_run(run) as opened:
+        attributes, timing = opened.attributes, opened.timing
+        loop_ms = (timing["done_ns"] - timing["arrived_ns"])[timing["done_ns"] >= 0] / 1e6
+        configuration = attributes["configuration"]
+        found: dict[str, Any] = {
+            **{
+                name: attributes.get(name)
+                for name in ("subject", "investigators", "session", "run", "start_time", "seed")
+            },
+            "format_version": attributes["format_version"],
+            "complete": bool(attributes["complete"]),
+            "recovered": bool(attributes["recovered"]),
+            "seconds": len(opened.raw) / opened.rate,
+            "blocks": len(opened.blocks),
+            "lost_samples": attributes["lost_samples"],
+            "raw": {
+                "samples": len(opened.raw),
+                "channels": len(opened.channels),
+                "rate": opened.rate,
+                "unit": opened.unit,
+            },
+            "engines": {
+                role: [part["reference"] for part in configuration[role]]
+                for role in opened.file
+                if role in configuration
+            },
+            "loop_ms": {"median": np.median(loop_ms), "maximum": loop_ms.max()} if len(loop_ms) else {},
+            "events": dict(Counter(event.kind for event in opened.events())),
+            "sampled": {key: f"{len(each)} rows {each.unit}".strip() for key, each in opened.sampled.items()},
+            "changed_controls": {key: f"{len(each)} values" for key, each in opened.controls.items() if len(each) > 1},
+            "results": opened.results,
+        }
+    show(found, as_json)
+
+
+def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")], as_json: JsonOption = False) -> None:
+    """Make run files of the journals that a crash left."""
+    from craniux.recording import recovery
+
+    runs, failed = {}, False
+    for journal in recovery.find_journals(folder):
+        try:
+            recovered = recovery.recover(journal)
+            runs[str(recovered.path)] = {"blocks": recovered.blocks, "damaged_bytes": recovered.damaged_bytes}
+        except CraniuxError as error:
+            failed = True
+            print(f"craniux: {error}", file=sys.stderr)
+    if not runs and not failed:
+        print(f"{folder} holds no journal, so every run there is whole.", file=sys.stderr)
+    if runs or as_json:
+        show({"runs": list(runs), "recovered": runs} if as_json else runs, as_json)
+    if failed:
+        raise typer.Exit(2)

@@ -1,0 +1,1 @@
+"""Session files that can be run by name."""
