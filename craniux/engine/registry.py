@@ -25,6 +25,7 @@ _GROUPS = {
     "converter": "craniux.converters",
     "command": "craniux.commands",
     "preset": "craniux.presets",
+    "bench": "craniux.benches",
 }
 COMPONENT_KINDS = ("acquisition", "stage", "processing", "application", "device")
 

@@ -27,7 +27,8 @@ _GIVEN_BY_FRAMEWORK = {"input_signal", "watched", "evaluating", "device_ids"}
 class Slot:
     """`config` holds `id` (empty for the engine), `kind`, `reference`, `parameters`, and `folders` for paths.
 
-    `remembered` parameters are used only if the class still declares them. Within one process, a `class` may stand in for what the reference names.
+    `remembered` parameters are used only if the class still declares them.
+    Within one process, a `class` may stand in for what the reference names.
     """
 
     def __init__(self, role: str, config: dict[str, Any], seed: int) -> None:

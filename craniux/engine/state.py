@@ -70,7 +70,8 @@ def thaw(frozen: Any) -> Any:
             return deque(value, frozen["most"])
         case "rng":
             generator = np.random.PCG64()
-            generator.state = {**value, "state": {key: int(n) for key, n in value["state"].items()}}
+            value["state"] = {key: int(n) for key, n in value["state"].items()}
+            generator.state = value
             return np.random.Generator(generator)
         case "enum":
             return _loaded_class(frozen["class"])(value)

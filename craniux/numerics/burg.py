@@ -3,17 +3,15 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from craniux.engine.block import Array
+from craniux.numerics.compiled import compiled
 
-# Sums may be reordered, which lets them be vectorised. NaN and infinity keep their meaning.
-_FAST = {"reassoc", "contract", "nsz", "arcp"}
 _MAX_BISECTIONS = 44
 _PANELS_PER_LOBE = 16
 
 
-@njit("f8(f8[::1], f8[::1], f8[::1])", cache=True, fastmath=_FAST, nogil=True, error_model="numpy")
+@compiled("f8(f8[::1], f8[::1], f8[::1])", reorder=True)
 def _lattice(forward: Array, backward: Array, polynomial: Array) -> float:
     """Fit one channel, which `forward` holds. Both error arrays are overwritten. Returns the residual variance.
 
@@ -56,7 +54,7 @@ def _lattice(forward: Array, backward: Array, polynomial: Array) -> float:
     return variance
 
 
-@njit("void(f8[:, ::1], i8, b1, f8[:, ::1], f8[::1])", cache=True, fastmath=_FAST, nogil=True, error_model="numpy")
+@compiled("void(f8[:, ::1], i8, b1, f8[:, ::1], f8[::1])", reorder=True)
 def _fit(ring: Array, oldest: int, demean: bool, polynomials: Array, variances: Array) -> None:
     length = ring.shape[1]
     forward, backward = np.empty(length), np.empty(length)
@@ -89,13 +87,13 @@ def burg(samples: Array, order: int, demean: bool = False, oldest: int = 0) -> t
     return polynomials, variances
 
 
-@njit("b1(f8, f8, f8)", cache=True, inline="always")
+@compiled("b1(f8, f8, f8)", inline=True)
 def _is_smooth(left: float, middle: float, right: float) -> bool:
     """A pole within a panel, however narrow its peak, makes the three values differ by more than this allows."""
     return abs(left + right - 2 * middle) <= 0.06 * middle and abs(left - right) <= 0.5 * middle
 
 
-@njit("f8(f8[::1], f8, f8)", cache=True, fastmath=_FAST, error_model="numpy")
+@compiled("f8(f8[::1], f8, f8)", reorder=True)
 def _density(polynomial: Array, cosine: float, sine: float) -> float:
     real = imaginary = 0.0
     for k in range(len(polynomial) - 1, -1, -1):
@@ -103,7 +101,7 @@ def _density(polynomial: Array, cosine: float, sine: float) -> float:
     return 1 / max(real * real + imaginary * imaginary, 1e-200)
 
 
-@njit("f8(f8[::1], f8[:, ::1])", cache=True, error_model="numpy")
+@compiled("f8(f8[::1], f8[:, ::1])")
 def _refine(polynomial: Array, stack: Array) -> float:
     """Simpson's rule on the panel in the stack's first row, halving it until each part is smooth.
 
@@ -126,13 +124,7 @@ def _refine(polynomial: Array, stack: Array) -> float:
     return integral
 
 
-@njit(
-    "void(f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])",
-    cache=True,
-    fastmath=_FAST,
-    nogil=True,
-    error_model="numpy",
-)
+@compiled("void(f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])", reorder=True)
 def _integrate(polynomials: Array, variances: Array, angles: Array, cosines: Array, sines: Array, power: Array) -> None:
     points, bins = len(angles), power.shape[1]
     panels = (points - 1) // (2 * bins)

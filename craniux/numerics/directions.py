@@ -17,7 +17,7 @@ def spread_directions(count: int, dimensions: int) -> Array:
     if count == 6:
         return np.vstack([np.eye(3), -np.eye(3)])
     if count == 8:
-        return np.array(list(itertools.product((1.0, -1.0), repeat=3))) / 3**0.5
+        return np.array(list(itertools.product((3**-0.5, -(3**-0.5)), repeat=3)))
     heights = 1 - (2 * steps + 1) / count
     radii, angles = np.sqrt(1 - heights**2), steps * np.pi * (3 - 5**0.5)
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])

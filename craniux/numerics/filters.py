@@ -1,12 +1,12 @@
 """Streaming IIR filters, compiled across channels."""
 
 import numpy as np
-from numba import njit
 
 from craniux.engine.block import Array
+from craniux.numerics.compiled import compiled
 
 
-@njit("void(f8[:, ::1], f8[:, ::1], f8[:, :, ::1])", cache=True, nogil=True)
+@compiled("void(f8[:, ::1], f8[:, ::1], f8[:, :, ::1])")
 def _filter_in_place(sections: Array, samples: Array, state: Array) -> None:
     for row in samples:
         for section in range(len(sections)):

@@ -23,7 +23,7 @@ class SlidingWindow:
     @property
     def oldest(self) -> int:
         """The column of `ring` (channels x length) that holds the oldest row."""
-        return self.seen % self.ring.shape[1]
+        return self.seen % int(self.ring.shape[1])
 
     def advance(self, rows: Array) -> Iterator[int]:
         """Take rows x channels. Pauses whenever a full window is due, with the count of these rows taken so far."""

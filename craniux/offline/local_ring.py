@@ -121,3 +121,6 @@ class LocalRing:
 
     def results(self) -> dict[str, Any]:
         return {name: value for chain in self.chains.values() for name, value in chain.results().items()}
+
+    def close(self) -> None:
+        self.chains["acquisition"].engine.close()

@@ -90,7 +90,7 @@ def _same(computed: Any, stored: Any) -> bool:
 
 
 class _Role:
-    """`stepper` is None while this role's state is unknown: from a block that it did not record to its next snapshot."""
+    """`stepper` is None while the state is unknown: from a block that it did not record to its next snapshot."""
 
     def __init__(self, run: Run, name: str, outcome: Replay) -> None:
         self._run, self.name, self._outcome = run, name, outcome

@@ -31,7 +31,7 @@ class WhatIf:
             role, _, name = key.partition(".")
             if role not in ROLES or (role == "acquisition" and "." not in name and name not in ("exclude", "stages")):
                 raise CraniuxError(
-                    f"{key} cannot be changed in a replay, whose samples are recorded. Change a stage or a later engine.",
+                    f"{key} cannot be changed in a replay, whose samples are recorded. Change a later step.",
                     key,
                 )
         self._steppers: dict[str, Stepper] = {}

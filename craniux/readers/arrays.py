@@ -57,13 +57,15 @@ def _recording(path: Path, variables: Mapping[str, Any], options: ReadOptions) -
         if name not in variables:
             present = listing(each for each in variables if not each.startswith("__"))
             raise CraniuxError(
-                f"{path} holds {present or 'nothing'}, but no '{name}'. It needs 'signal' (samples x channels) and 'rate'."
+                f"{path} holds {present or 'nothing'}, but no '{name}'. "
+                "It needs 'signal' (samples x channels) and 'rate'."
             )
     signal = _columns(path, "signal", variables["signal"])
     names = _texts(variables["channel_names"]) if "channel_names" in variables else []
     if len(names) != signal.shape[1] and (names or signal.shape[1] > max(len(signal), 4096)):
         raise CraniuxError(
-            f"{path}: 'signal' has shape {signal.shape}, which is not samples x channels. Transpose it, or mend the names."
+            f"{path}: 'signal' has shape {signal.shape}, which is not samples x channels. "
+            "Transpose it, or mend the names."
         )
     kinematics = {
         name: _columns(path, name, variables[name]).astype(float) for name in _KINEMATICS if name in variables

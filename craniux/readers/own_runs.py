@@ -36,7 +36,7 @@ class RunRecording(Recording):
 
     def labels(self, sample: int) -> dict[str, Any]:
         run = self._run
-        block = int(run.blocks[max(0, np.searchsorted(run.timing["sample"], sample, side="right") - 1)])
+        block = int(run.blocks[max(0, int(np.searchsorted(run.timing["sample"], sample, side="right")) - 1)])
         if block < self._block or not self._cursors:
             self._cursors = {name: Cursor(variable_rows(run.sampled[f"application.{name}"])) for name in self._names}
         if block != self._block:

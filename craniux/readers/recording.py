@@ -1,4 +1,4 @@
-"""What every reader returns, and the choice of reader. An entry point of `craniux.readers` is named for its extension."""
+"""What every reader returns, and the choice of reader. A reader's entry point is named for its extension."""
 
 import math
 from dataclasses import dataclass, field

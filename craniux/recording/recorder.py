@@ -234,7 +234,7 @@ class Recorder:
         self._header.update(attributes)
 
     def on_position(self) -> dict[str, Any]:
-        """For a restart: the newest run, each role's next block as the journal has it, and acquisition's next sample."""
+        """For a restart: the newest run, each role's next block in the journal, and acquisition's next sample."""
         while self._take_records():
             pass
         position: dict[str, Any] = {role: [block + 1, 0] for role, block in self._last_blocks.items()}

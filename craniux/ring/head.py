@@ -34,6 +34,8 @@ class Head:
         self.arrived_ns = 0
         self._blocks_in_run = 0
         self._pending_gap = 0
+        self._reported_flat: set[str] = set()
+        self._flat_reports, self._next_flat_report = 0, 0.0
 
     def attach(self, chain: Chain, feed: Feed | None = None) -> None:
         """Take blocks from this chain's source from now on."""
@@ -42,7 +44,6 @@ class Head:
         self._last_values: Array | None = None
         self._unchanged = np.zeros(self.signal.size, dtype=np.int64)
         self._flat_after = max(_FLAT_SAMPLES, round(_FLAT_SECONDS * self.signal.rate))
-        self._reported_flat: set[str] = set()
         self.flat = []
 
     def start_run(self, run: int) -> None:
@@ -140,6 +141,10 @@ class Head:
             return
         self._unchanged[suspects] = (counts + len(raw)) * (raw[:, suspects] == before[suspects]).all(axis=0)
         self.flat = [self.signal.channels[each] for each in np.flatnonzero(self._unchanged >= self._flat_after)]
-        if new := [name for name in self.flat if name not in self._reported_flat]:
+        new = [name for name in self.flat if name not in self._reported_flat]
+        if new and self.elapsed >= self._next_flat_report:
+            # Sparse units fall silent one after another, and each should not be a warning of its own.
+            self._next_flat_report = self.elapsed + min(600.0, 10.0 ** min(3, self._flat_reports))
+            self._flat_reports += 1
             self._reported_flat.update(new)
             self.chain.events.append(["warning", "acquisition", f"Flat or silent channels: {listing(new, 16)}."])

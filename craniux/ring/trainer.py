@@ -36,7 +36,7 @@ def copied_arguments(job: Job) -> tuple[Any, ...]:
 
 
 def _lift_arrays(frozen: Any, arrays: list[Any]) -> Any:
-    """Move the arrays to a list. One that the engine could still write to is copied; full chunks of examples are not."""
+    """Move the arrays to a list. One that the engine could write to is copied; full chunks of examples are not."""
     if isinstance(frozen, np.ndarray):
         settled = not frozen.flags.writeable and frozen.flags.c_contiguous
         arrays.append(frozen if settled else frozen.copy())

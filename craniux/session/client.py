@@ -64,7 +64,7 @@ class Client:
         return list(self._call("log", _QUICK_SECONDS, after=after))
 
     def set(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        """Change parameters, as in `{"processing.gain": 2}`: all at one block, or none. `values` is what they became."""
+        """Set parameters, as in `{"processing.gain": 2}`: all at one block, or none. `values` is what they became."""
         return dict(self._call("set", changes=_plain(changes), folder=str(Path.cwd())))
 
     def do(self, action: str, /, wait: bool = False, **arguments: Any) -> dict[str, Any]:
@@ -137,7 +137,8 @@ class Client:
                 raise CraniuxError(f"The session stopped first. {status['cause']}".strip())
             if time.monotonic() > deadline:
                 raise CraniuxError(
-                    f"It did not happen within {timeout:g} s. The session is {status['state']}. {status['cause']}".strip()
+                    f"It did not happen within {timeout:g} s. "
+                    f"The session is {status['state']}. {status['cause']}".strip()
                 )
             time.sleep(0.03)
         return status
@@ -148,7 +149,7 @@ def _plain(changes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def connect(folder: str | Path | None = None, *, address: str = "") -> Client:
-    """The live session that records into `folder`; the only one on this host; or that at `HOST:PORT`, with the lab's key."""
+    """The session that records into `folder`; the only one here; or that at `HOST:PORT`, with the lab's key."""
     if address:
         from craniux.session.hosts import parse_address
         from craniux.session.keys import lab_key

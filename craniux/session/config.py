@@ -237,7 +237,8 @@ class SessionConfig:
             for key in [*step.set, *step.do]:
                 if key.partition(".")[0] not in ROLES or "." not in key:
                     raise CraniuxError(
-                        f"The protocol's step '{step.name}' names '{key}'. Start it with a role, as in processing.train.",
+                        f"The protocol's step '{step.name}' names '{key}'. "
+                        "Start it with a role, as in processing.train.",
                         "protocol",
                     )
             if step.on_failure not in ("stop", "continue", "suspend", *names):

@@ -109,7 +109,8 @@ class RemoteHost(Host):
             ) from None
         if self.versions["craniux"] != __version__:
             raise CraniuxError(
-                f"{name} has Craniux {self.versions['craniux']}, and this host {__version__}. Install one version on both."
+                f"{name} has Craniux {self.versions['craniux']}, and this host {__version__}. "
+                "Install one version on both."
             )
         self._closing = threading.Event()
         reports = Link(network, self.agent, self._link.name)

@@ -75,7 +75,10 @@ class Session(Client):
             )
         outcome = Outcome(
             [Path(path) for path in status["runs"]],
-            *(status[name] for name in ("block", "lost_samples", "results", "seed")),
+            status["block"],
+            status["lost_samples"],
+            status["results"],
+            status["seed"],
             failure="\n".join(filter(None, [supervisor.failure, *unwritten])),
         )
         if outcome.failure:

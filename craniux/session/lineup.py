@@ -68,7 +68,8 @@ class Lineup:
         """Preflight the whole chain beside the one in use, and only then put it in place."""
         protocol = Protocol(config.steps(), config.optional_roles)
         orders = [] if self.generation else [order for step in protocol.steps for order in protocol.orders_of(step)]
-        inputs, signal = {}, None
+        inputs: dict[str, dict[str, Any] | None] = {}
+        signal = None
         try:
             for role in ROLES:
                 inputs[role] = signal

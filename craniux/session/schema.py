@@ -18,7 +18,7 @@ def flattened(table: Any, prefix: str = "") -> Any:
     """TOML reads `processing.gain = 2` as nested tables; this gives the dotted keys back."""
     if not isinstance(table, dict):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         flat.update(flattened(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {prefix + key: value})
     return flat
@@ -36,10 +36,10 @@ class About(Table):
     """The keys at the top of the file."""
 
     description: str = ""
-    subject: str = Field("anonymous", min_length=1, max_length=200)
+    subject: str = Field(default="anonymous", min_length=1, max_length=200)
     investigators: Names = []
-    session: int = Field(1, ge=0, le=999_999)
-    seed: int | None = Field(None, ge=0, lt=2**63)
+    session: int = Field(default=1, ge=0, le=999_999)
+    seed: int | None = Field(default=None, ge=0, lt=2**63)
     display: Literal["auto", "required"] = "auto"
 
 
@@ -49,21 +49,21 @@ class Step(Table):
     name: str = ""
     set: Changes = {}
     do: Names = []
-    seconds: float = Field(0, ge=0)
-    trials: int = Field(0, ge=0)
+    seconds: float = Field(default=0, ge=0)
+    trials: int = Field(default=0, ge=0)
     wait: bool = True
     until: str = ""
     new_run: bool = False
     on_failure: str = "stop"
-    attempts: int = Field(3, ge=1)
+    attempts: int = Field(default=3, ge=1)
 
 
 class Limits(Table):
-    buffer_megabytes: float = Field(64, gt=0)
-    free_megabytes: float = Field(200, ge=0)
-    hang_seconds: float = Field(2.5, ge=0.5, le=1e6)
-    stall_seconds: float = Field(0.25, gt=0)
-    stale_seconds: float = Field(0.25, gt=0)
+    buffer_megabytes: float = Field(default=64, gt=0)
+    free_megabytes: float = Field(default=200, ge=0)
+    hang_seconds: float = Field(default=2.5, ge=0.5, le=1e6)
+    stall_seconds: float = Field(default=0.25, gt=0)
+    stale_seconds: float = Field(default=0.25, gt=0)
 
 
 class NetworkTable(Table):

@@ -225,9 +225,8 @@ class Supervisor:
             for role in late:
                 self.crew.attempt(role, "end_run", run=self.ended_run)
         elif len(engines) == len(ROLES) and not all(status["ready"] for status in engines.values()):
-            if fresh.get("recorder", {}).get("open_runs") and not any(
-                each["unconfirmed_bytes"] for each in engines.values()
-            ):
+            settled = not any(status["unconfirmed_bytes"] for status in engines.values())
+            if settled and fresh.get("recorder", {}).get("open_runs"):
                 self.crew.attempt("recorder", "close_runs", last=self.ended_run)
 
     def _wire_up(self, role: str) -> None:

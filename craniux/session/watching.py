@@ -91,7 +91,7 @@ class DisplayLink:
         self._onsets.append({"schedule": schedule, "item": item, "time_ns": time_ns, "missed": missed, "data": data})
 
     def exchange(self) -> list[dict[str, Any]]:
-        """Call it every frame. Returns what is new: `{"schedule", "stimuli"}` to play in turn, or `{"cancel": True}`."""
+        """Call it each frame. Returns the news: `{"schedule", "stimuli"}` to play in turn, or `{"cancel": True}`."""
         if not self._link:
             return []
         changes = []

@@ -9,7 +9,7 @@ from craniux.numerics.directions import spread_directions, unit_vector
 
 
 class AimingSource(Acquisition):
-    """A simulator whose channels are tuned to where its subject aims: from the cursor to the target, or at the mouse."""
+    """A simulator whose channels are tuned to where its subject aims: from cursor to target, or at the mouse."""
 
     dimensions = Param(2, "Dimensions over which the preferred directions are spread.", minimum=1, maximum=3)
     reaction_seconds = Param(0.2, "How long the subject takes to follow what it sees.", unit="s", minimum=0, maximum=10)

@@ -15,10 +15,8 @@ class UdpDevice(Device):
     _socket: socket.socket | None = None
 
     def open(self) -> None:
-        family, kind, _, _, self._address = socket.getaddrinfo(self.host, self.port, socket.AF_INET, socket.SOCK_DGRAM)[
-            0
-        ]
-        self._socket = socket.socket(family, kind)
+        self._address = (socket.gethostbyname(self.host), self.port)
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
 
     def send(self, command: str) -> None:
         assert self._socket is not None

@@ -16,7 +16,7 @@ def fit(examples: Examples, penalty: float) -> dict[str, Any]:
 
 
 class Linear(VelocityDecoder):
-    """control = gain x (weights . features) + offset, with weights that are set by hand or fitted by ridge regression."""
+    """control = gain x (weights . features) + offset, with weights set by hand or fitted by ridge regression."""
 
     weights: Param[list[list[float]]] = Param(
         [],

@@ -1,5 +1,6 @@
 """What the decoders of cursor velocity share: gathering examples from feedback, and training in the background."""
 
+from collections import deque
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +19,14 @@ class VelocityDecoder(Processing):
     memory_seconds = Param(
         900.0, "How much of the newest examples is kept; at most 96 MB.", unit="s", minimum=1, maximum=1e6
     )
+    lag_seconds = Param(
+        0.0,
+        "How far the features lag the task: the reaction time and half a window.",
+        unit="s",
+        minimum=0,
+        maximum=10,
+        live=True,
+    )
     blend = Param(0.0, "Share of the old weights that a new training keeps.", minimum=0, maximum=1, live=True)
     model = Model("What training found.")
 
@@ -27,7 +36,8 @@ class VelocityDecoder(Processing):
     def preflight(self, signal: Signal) -> Signal:
         self.examples = Examples(most=round(self.memory_seconds / signal.block_seconds))
         self.unlabelled: Array | None = None
-        self.warned_of_labels = False
+        self.recent_labels: deque[dict[str, Any]] = deque()
+        self.has_features = self.warned_of_labels = False
         return signal.control(*"xyz"[: self.dimensions])
 
     def decode(self, features: Array) -> Array:
@@ -40,10 +50,14 @@ class VelocityDecoder(Processing):
 
     def process(self, block: Block) -> None:
         # Feedback is the application's answer to the block before, so it labels that block's features.
-        if self.unlabelled is not None:
-            self._label(self.unlabelled, block.feedback)
-        usable = self.collect and len(block.signal) and not block.invalid
-        self.unlabelled = block.features if usable else None
+        if self.unlabelled is None:
+            self.recent_labels.clear()
+        else:
+            self.recent_labels.append(block.feedback)
+            while len(self.recent_labels) > round(self.lag_seconds / self.input_signal.block_seconds):
+                self._label(self.unlabelled, self.recent_labels.popleft())
+        self.has_features = self.has_features or len(block.signal) > 0
+        self.unlabelled = block.features if self.collect and self.has_features and not block.invalid else None
         self.control = self.gain * self.decode(block.features)
 
     def _label(self, features: Array, feedback: dict[str, Any]) -> None:

@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import craniux
+from tests import support
+
+settings.register_profile(
+    "quick", derandomize=True, max_examples=50, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _own_folders(tmp_path, tmp_path_factory, monkeypatch):
+    """Each test has its own working folder, and its own keys and list of live sessions."""
+    monkeypatch.setenv("CRANIUX_HOME", str(tmp_path_factory.mktemp("home")))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real recordings."""
+    folder = os.environ.get("CRANIUX_TEST_DATA", "")
+    path = support.ROOT / Path(folder)
+    support.need(folder and path.is_dir(), "CRANIUX_TEST_DATA does not name the folder of real recordings")
+    return path.resolve()
+
+
+@pytest.fixture(scope="session")
+def center_out_run(tmp_path_factory):
+    """The outcome of one whole unpaced `center-out` session. Leave its run file as it is."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CRANIUX_HOME", str(tmp_path_factory.mktemp("home")))
+        return craniux.run_session("center-out", out=tmp_path_factory.mktemp("center-out"), fast=True, seed=1)
