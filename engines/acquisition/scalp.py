@@ -35,7 +35,7 @@ class ScalpSource(Acquisition):
     block_size = Param(16, "Samples in a block.", minimum=1, maximum=100_000)
     depth = Param(0.5, "How strongly the subject responds; 0 for not at all.", minimum=0, maximum=1, live=True)
     reaction_seconds = Param(0.4, "Delay until the rhythms follow an effort.", unit="s", minimum=0, maximum=10)
-    background = Param(12.0, "RMS of the 1/f background.", unit="µV", minimum=0, maximum=1e6, live=True)
+    pink = Param(12.0, "RMS of the 1/f background.", unit="µV", minimum=0, maximum=1e6, live=True)
     mu = Param(7.0, "RMS of the mu rhythm at C3 and C4, at rest.", unit="µV", minimum=0, maximum=1e6, live=True)
     beta = Param(4.0, "RMS of the beta rhythm at C3 and C4, at rest.", unit="µV", minimum=0, maximum=1e6, live=True)
     alpha = Param(8.0, "RMS of the alpha rhythm at POz.", unit="µV", minimum=0, maximum=1e6, live=True)
@@ -89,7 +89,7 @@ class ScalpSource(Acquisition):
         by the fraction `depth`, after `reaction_seconds`.
         """
         noise = self.rng.standard_normal((block.samples, len(self.channels)))
-        samples = self.background * filter_sections(self._pink, noise, self.pink_state) @ self._mixing
+        samples = self.pink * filter_sections(self._pink, noise, self.pink_state) @ self._mixing
         samples += self._rhythms(block, np.array([under_c3, under_c4], float)) @ self._rhythm_gains
         samples += np.outer(self.blink * self._blinks(block), self._blink_gains)
         phase = 2 * np.pi * self.mains_hz * (block.sample + np.arange(block.samples)) / self.rate
