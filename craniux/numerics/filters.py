@@ -43,3 +43,26 @@ def with_unit_gain(sections: Array) -> Array:
     scaled = np.array(sections, np.float64)
     scaled[0, :3] /= np.linalg.norm(response)
     return scaled
+
+
+def steady_state(sections: Array, level: Array) -> Array:
+    """The state (sections x 2 x channels) of a filter whose input has always been `level`, one value a channel."""
+    state = np.empty((len(sections), 2, len(level)))
+    for section, (b0, b1, b2, _, a1, a2) in enumerate(sections):
+        result = level * (b0 + b1 + b2) / (1 + a1 + a2)
+        state[section] = result - b0 * level, b2 * level - a2 * result
+        level = result
+    return state
+
+
+@compiled("f8[:, ::1](f8[::1], f8[:, ::1])")
+def convolve_valid(taps: Array, samples: Array) -> Array:
+    """An FIR filter down samples x channels, whose first `len(taps) - 1` rows are the history."""
+    filtered = np.zeros((len(samples) - len(taps) + 1, samples.shape[1]))
+    for row in range(len(filtered)):
+        result = filtered[row]
+        for delay in range(len(taps)):
+            tap, given = taps[delay], samples[row + len(taps) - 1 - delay]
+            for channel in range(len(result)):
+                result[channel] += tap * given[channel]
+    return filtered
