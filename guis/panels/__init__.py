@@ -1,0 +1,1 @@
+"""Special panels, each an entry point of `craniux.panels`."""
