@@ -51,6 +51,10 @@ class LiveSource(Acquisition):
         """Mark the sample `offset` from the next one to be pushed; negative for one that was pushed already."""
         self._feed.push_marker(Marker(offset, label, "marker", duration, data))
 
+    def explain_silence(self, cause: str) -> None:
+        """Say why nothing is pushed. It is shown if the silence lasts."""
+        self._feed.silence_cause = cause
+
 
 @dataclass
 class _Packet:
@@ -85,7 +89,7 @@ class Feed:
         self._last_arrival_ns = time.perf_counter_ns()
         self._first_arrival_ns = self._since_first = 0
         self._interrupted = False
-        self._error = ""
+        self._error = self.silence_cause = ""
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._drain, name="source", daemon=True)
         self._thread.start()
@@ -99,7 +103,9 @@ class Feed:
         """Why no samples come; empty while they do."""
         silence = (time.perf_counter_ns() - self._last_arrival_ns) / 1e9
         if not self._error and silence > max(1.0, 3 * self._signal.block_seconds):
-            return "The source sends no samples. Check that it is on and streaming to this host."
+            return (
+                f"The source sends no samples. {self.silence_cause or 'Check that it is on and streams to this host.'}"
+            )
         return self._error
 
     @property
@@ -125,7 +131,7 @@ class Feed:
             )
         if self._interrupted and self._first_arrival_ns:
             lost = max(lost, round((now - self._last_arrival_ns) / 1e9 * signal.rate) - len(samples))
-        self._interrupted, self._error = False, ""
+        self._interrupted, self._error, self.silence_cause = False, "", ""
         if self._first_arrival_ns:
             self._since_first += len(samples) + lost
         else:

@@ -15,13 +15,17 @@ class ReadOptions:
     """What the user knows and a file may not say."""
 
     rate: float | None = None
+    stream: str = ""
+    unit: str = ""
 
 
 @dataclass
 class Recording:
     """`rows` is samples x channels, or anything that gives that when sliced. Times `scale` it is in `unit`.
 
-    `kinematics` holds arrays with a row for each sample. Markers count samples from the first.
+    `kinematics` holds arrays with a row for each sample. Markers count samples from the first. Those with a label in
+    `structure` tell how the recording is laid out, so a shuffled control leaves them in place. `warnings` is what
+    the user should know about a file that could be read.
     """
 
     rows: Any
@@ -33,6 +37,8 @@ class Recording:
     markers: list[Marker] = field(default_factory=list)
     kinematics: dict[str, Array] = field(default_factory=dict)
     block_seconds: float | None = None
+    structure: set[str] = field(default_factory=set)
+    warnings: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -63,17 +63,19 @@ class Playback(Acquisition):
 
     def _shuffle(self, rng: np.random.Generator) -> None:
         """Events trade labels. Kinematics, which must stay smooth, are turned by a quarter to three quarters."""
-        others = [self._markers[each] for each in rng.permutation(len(self._markers))]
-        self._markers = [
-            dataclasses.replace(other, sample=marker.sample, duration=marker.duration)
-            for marker, other in zip(self._markers, others, strict=True)
-        ]
+        before = list(self._markers)
+        places = [place for place, marker in enumerate(before) if marker.label not in self._recording.structure]
+        for place, other in zip(places, rng.permutation(places), strict=True):
+            marker = before[place]
+            self._markers[place] = dataclasses.replace(before[other], sample=marker.sample, duration=marker.duration)
         self._label_shift = round(rng.uniform(0.25, 0.75) * len(self._recording))
 
     def read(self, block: Block) -> Array | None:
         if self.origin is None:
             self.origin = block.sample
             block.markers.append(Marker(block.sample, self.file.replace("\\", "/").rpartition("/")[2], "file"))
+            for text in self._recording.warnings:
+                self.warn(text)
         # By the ring's count, so that a restart goes on at the right sample.
         start, length = block.sample - self.origin, len(self._recording)
         stop = min(start + block.samples, length)

@@ -1,0 +1,61 @@
+"""Samples that come as UDP datagrams."""
+
+import socket
+import time
+from contextlib import suppress
+
+from craniux import CraniuxError, Param, Signal
+
+from .packets import PacketSource
+
+MAX_DATAGRAM_BYTES = 65_507
+_WAIT_SECONDS = 0.1
+
+
+class UdpSource(PacketSource):
+    """Binary packets over UDP. With a counter, they are put in order, and a loss is recorded as a gap."""
+
+    address = Param("127.0.0.1", "This host's address on the amplifier's network. Anyone there can send to it.")
+    port = Param(5000, "The port to listen on.", minimum=1, maximum=65535)
+    reorder_seconds = Param(0.02, "How long to wait for a packet that was overtaken.", unit="s", minimum=0, maximum=1)
+
+    def preflight(self) -> Signal:
+        signal = super().preflight()
+        if (size := self.packet_bytes(self.packet_samples or 1)) > MAX_DATAGRAM_BYTES:
+            raise CraniuxError(f"A packet would have {size} bytes, and UDP carries {MAX_DATAGRAM_BYTES}.", "channels")
+        self._sequencer = self._new_sequencer(self.reorder_seconds)
+        self.open()
+        self.close()
+        return signal
+
+    def open(self) -> None:
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        # Some systems refuse so large a buffer, and others cut it down.
+        with suppress(OSError):
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+        try:
+            self._socket.bind((self.address, self.port))
+        except (OSError, TypeError) as error:
+            self.close()
+            raise CraniuxError(
+                f"Cannot listen on {self.address}, UDP port {self.port} ({error}). Give an address of this host, "
+                "and a port that no other program uses.",
+                "port",
+            ) from error
+
+    def receive(self) -> None:
+        self._socket.settimeout(0.002 if self._sequencer.waiting else _WAIT_SECONDS)
+        try:
+            packet = self._socket.recv(1 << 16)
+        except TimeoutError:
+            self._sequencer.release(time.monotonic())
+            return
+        if not self.take_packet(packet):
+            expected = f"{self.packet_samples or 'a whole number of'} samples of {self._row_bytes} bytes"
+            self.explain_silence(
+                f"Packets of {len(packet)} bytes come, and not {expected} plus {self.packet_bytes(0)} bytes. "
+                "Check channels, sample_type and header_bytes against the sender."
+            )
+
+    def close(self) -> None:
+        self._socket.close()
