@@ -9,7 +9,8 @@ import numpy as np
 
 from craniux.engine.declarations import Declaration, Model, Output, Param
 from craniux.engine.signal import Signal
-from craniux.errors import unknown
+from craniux.engine.state import UnsavableError, detached, freeze
+from craniux.errors import CraniuxError, unknown
 
 # Words that mean something else beside a parameter in a session file.
 _SESSION_WORDS = {"engine", "engines", "stage", "stages", "device", "devices", "id", "load"}
@@ -37,7 +38,7 @@ class Job:
 
     number: int
     function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+    frozen_arguments: list[Any]
 
 
 class Component:
@@ -129,10 +130,16 @@ class Component:
         """
         if "<" in function.__qualname__ or inspect.ismethod(function) or getattr(then, "__self__", None) is not self:
             raise TypeError("background() takes a module-level function, and for `then` a method of this engine.")
+        try:
+            frozen_arguments = detached(freeze(list(arguments)))
+        except UnsavableError as error:
+            raise CraniuxError(
+                f"background() takes arrays, numbers, text, containers and dataclasses, but {error}."
+            ) from None
         activity = self._activity
         activity.job_count += 1
         activity.jobs[activity.job_count] = [then.__name__, self._current_action or then.__name__]
-        self._new_jobs.append(Job(activity.job_count, function, arguments))
+        self._new_jobs.append(Job(activity.job_count, function, frozen_arguments))
 
     @classmethod
     def describe(cls) -> dict[str, Any]:

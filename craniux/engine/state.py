@@ -81,6 +81,15 @@ def thaw(frozen: Any) -> Any:
             return instance
 
 
+def detached(frozen: Any) -> Any:
+    """Frozen data that its owner can no longer change. Read-only arrays, as of stored examples, need no copy."""
+    if isinstance(frozen, np.ndarray):
+        return frozen if not frozen.flags.writeable and frozen.flags.c_contiguous else frozen.copy()
+    if isinstance(frozen, dict):
+        return {key: detached(item) for key, item in frozen.items()}
+    return [detached(item) for item in frozen] if isinstance(frozen, list) else frozen
+
+
 def frozen_bytes(frozen: Any) -> int:
     """About how large frozen data is once packed."""
     if isinstance(frozen, np.ndarray):

@@ -250,10 +250,7 @@ class Node:
 
     def start_jobs(self) -> None:
         for slot, job in self.chain.new_jobs():
-            try:
-                self.trainings[slot, job.number] = Training(job, type(slot.component), self.wake)
-            except (UnsavableError, TypeError) as error:
-                self._land(slot, job.number, {"result": None, "error": f"An argument of the background job: {error}."})
+            self.trainings[slot, job.number] = Training(job, type(slot.component), self.wake)
 
     def land_jobs(self) -> bool:
         """Hand over finished jobs. False while the next block has to wait for one, which is only when unpaced."""

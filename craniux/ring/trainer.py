@@ -1,5 +1,6 @@
 """Runs an engine's background job in a process of its own, where not even the GIL can delay a block."""
 
+import copy
 import importlib
 import os
 import sys
@@ -31,15 +32,13 @@ def run_here(function: Callable[..., Any], arguments: tuple[Any, ...]) -> dict[s
 
 def copied_arguments(job: Job) -> tuple[Any, ...]:
     """The arguments as another process would get them."""
-    arrays: list[Any] = []
-    return tuple(thaw(_restore_arrays(_lift_arrays(freeze(list(job.arguments)), arrays), arrays)))
+    return tuple(thaw(copy.deepcopy(job.frozen_arguments)))
 
 
 def _lift_arrays(frozen: Any, arrays: list[Any]) -> Any:
-    """Move the arrays to a list. One that the engine could write to is copied; full chunks of examples are not."""
+    """Move the arrays to a list, so that they are sent as they are and never packed."""
     if isinstance(frozen, np.ndarray):
-        settled = not frozen.flags.writeable and frozen.flags.c_contiguous
-        arrays.append(frozen if settled else frozen.copy())
+        arrays.append(frozen)
         return {_ARRAY: len(arrays) - 1}
     if isinstance(frozen, dict):
         return {key: _lift_arrays(item, arrays) for key, item in frozen.items()}
@@ -67,7 +66,7 @@ class Training:
         request = {
             "modules": [_where(each.__module__) for each in (owner, job.function)],
             "function": job.function.__qualname__,
-            "arguments": _lift_arrays(freeze(list(job.arguments)), arrays),
+            "arguments": _lift_arrays(job.frozen_arguments, arrays),
             "arrays": [[array.dtype.str, array.shape] for array in arrays],
         }
         threading.Thread(target=self._run, args=(wire.pack(request), arrays), name="training", daemon=True).start()
