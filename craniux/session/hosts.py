@@ -2,11 +2,14 @@
 
 import platform
 import socket
+import subprocess
 import threading
 import time
 from collections import deque
 from contextlib import suppress
+from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from craniux import __version__
@@ -19,9 +22,28 @@ AGENT_PORT = 7410
 _REPORT_SECONDS = 0.1
 
 
+@cache
+def _revision() -> dict[str, str]:
+    """The commit, if Craniux runs from a git checkout. It is looked up once, since that is the code that was loaded."""
+    root = Path(__file__).parents[2]
+    with suppress(OSError, subprocess.SubprocessError):
+        if (root / ".git").exists():
+            done = subprocess.run(
+                ["git", "-C", root, "rev-parse", "HEAD"], capture_output=True, text=True, check=True, timeout=10
+            )
+            return {"revision": done.stdout.strip()}
+    return {}
+
+
 def versions() -> dict[str, str]:
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "pyzmq", "h5py")}
-    return {"craniux": __version__, "python": platform.python_version(), "system": platform.system(), **libraries}
+    return {
+        "craniux": __version__,
+        "python": platform.python_version(),
+        "system": platform.system(),
+        **libraries,
+        **_revision(),
+    }
 
 
 def parse_address(text: str, default_port: int = AGENT_PORT) -> Address:

@@ -12,13 +12,17 @@ from .windowed import WindowedStage
 
 _USUAL_HIGH_HZ = 200.0
 _MAX_BINS = 4096
+_MAX_ORDER = 500
 
 
 class ArSpectrum(WindowedStage):
     """Power density in frequency bins, from Burg's fit to each channel's window without its mean."""
 
     record = Param(True, "Record the spectrum, under this stage's id.")
-    order = Param(15, "Order of the model.", minimum=1, maximum=500)
+    order = Param(15, "Order of the model.", minimum=1, maximum=_MAX_ORDER)
+    order_rate: Param[float | None] = Param(
+        None, "If given, `order` holds at this rate, and is scaled at another.", unit="Hz", minimum=1, kind=float | None
+    )
     bin_width = Param(10.0, "Width of a bin.", unit="Hz", minimum=0.01)
     low = Param(0.0, "Lower edge of the first bin.", unit="Hz", minimum=0)
     high: Param[float | None] = Param(
@@ -35,9 +39,14 @@ class ArSpectrum(WindowedStage):
     def preflight(self, signal: Signal) -> Signal:
         stepped = self.prepare_window(signal)
         length = self.window.ring.shape[1]
-        if 2 * self.order > length:
+        self._order = max(1, round(self.order * signal.rate / (self.order_rate or signal.rate)))
+        if self._order > _MAX_ORDER:
             raise CraniuxError(
-                f"A window of {length} samples holds an order of at most {length // 2}, not {self.order}. "
+                f"At this rate it is {self._order}, over the limit of {_MAX_ORDER}. Lower it, or decimate.", "order"
+            )
+        if 2 * self._order > length:
+            raise CraniuxError(
+                f"A window of {length} samples holds an order of at most {length // 2}, not {self._order}. "
                 "Lower the order, or lengthen the window.",
                 "order",
             )
@@ -51,7 +60,7 @@ class ArSpectrum(WindowedStage):
                 f"There must be 1 to {_MAX_BINS}.",
                 "bin_width",
             )
-        self._binning = Binning(signal.rate, self.order, self.low, self.bin_width, self._count)
+        self._binning = Binning(signal.rate, self._order, self.low, self.bin_width, self._count)
         self._library = require("spectrum", "reference") if self.method == "spectrum" else None
         centres = self.low + self.bin_width * (np.arange(self._count) + 0.5)
         return stepped.replace(frequencies=centres, unit=f"{signal.unit}²/Hz")
@@ -62,16 +71,16 @@ class ArSpectrum(WindowedStage):
     def row(self) -> Array:
         if self._library:
             return self._binning.power(*self._fit_with_library())
-        return self._binning.power(*burg(self.window.ring, self.order, True, self.window.oldest))
+        return self._binning.power(*burg(self.window.ring, self._order, True, self.window.oldest))
 
     def _fit_with_library(self) -> tuple[Array, Array]:
         assert self._library is not None
         polynomials, variances = (
-            np.eye(1, self.order + 1).repeat(len(self.window.ring), 0),
+            np.eye(1, self._order + 1).repeat(len(self.window.ring), 0),
             np.zeros(len(self.window.ring)),
         )
         for channel, samples in enumerate(self.window.ordered()):
             if np.ptp(samples):
-                coefficients, variances[channel], _ = self._library.arburg(samples - samples.mean(), self.order)
+                coefficients, variances[channel], _ = self._library.arburg(samples - samples.mean(), self._order)
                 polynomials[channel, 1:] = coefficients.real
         return polynomials, variances
