@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import h5py
 import numpy as np
@@ -16,7 +16,11 @@ from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, unknown
 from craniux.recording.columns import read_values
 from craniux.recording.journal import SUFFIX
+from craniux.recording.trials import trial_table
 from craniux.recording.writer import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import mne
 
 _JSON_ATTRIBUTES = ("configuration", "results", "versions", "clock_offsets")
 
@@ -48,6 +52,7 @@ class Variable:
         self.key, self._run, self._group = key, run, group
         self.attributes = plain_attributes(group)
         self.unit: str = self.attributes.get("unit", "")
+        self.layout: str = self.attributes.get("layout", "json")
 
     def __len__(self) -> int:
         return len(self._group["block"])
@@ -67,8 +72,22 @@ class Variable:
 
     @property
     def times(self) -> Array:
-        """Seconds from the run's first sample: to the end of each block, or for a control, to its start."""
-        return self._run.times_of(self.blocks, end="/sampled/" in self._group.name)
+        """Seconds from the run's first sample: to the end of each block, or for a control, to its start.
+
+        Where one block gave several rows of a stream, the last is at the block's end and the others before it.
+        """
+        blocks, rate = self.blocks, self.attributes.get("rate")
+        times = self._run.times_of(blocks, end="/sampled/" in self._group.name)
+        if rate:
+            first, after = (np.searchsorted(blocks, blocks, side) for side in ("left", "right"))
+            spacing = np.minimum(1 / rate, (times - self._run.times_of(blocks)) / (after - first))
+            times -= (after - 1 - np.arange(len(blocks))) * spacing
+        return times
+
+    def at(self, block: int) -> Any:
+        """The newest value at that block; None if there was none yet."""
+        after = int(np.searchsorted(self.blocks, block, side="right"))
+        return self[after - 1 : after][0] if after else None
 
 
 class Run:
@@ -77,6 +96,13 @@ class Run:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self.file = _open(self.path)
+        try:
+            self._read_header()
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            self.file.close()
+            raise damaged(self.path, error) from error
+
+    def _read_header(self) -> None:
         self.attributes = plain_attributes(self.file)
         self.attributes.update({name: json.loads(self.attributes.get(name, "{}")) for name in _JSON_ATTRIBUTES})
         self.attributes.setdefault("investigators", [])
@@ -112,10 +138,13 @@ class Run:
     def blocks(self) -> Array:
         return self.timing["block"]
 
+    @cached_property
+    def _edges(self) -> Array:
+        return np.append(self.timing["sample"], len(self.raw))
+
     def times_of(self, blocks: Array, end: bool = False) -> Array:
         """Seconds from the run's first sample to the start or the end of these blocks."""
-        edges = np.append(self.timing["sample"], len(self.raw))
-        times: Array = edges[np.searchsorted(self.blocks, blocks, side="right" if end else "left")] / self.rate
+        times: Array = self._edges[np.searchsorted(self.blocks, blocks, side="right" if end else "left")] / self.rate
         return times
 
     def signal(self, start: int = 0, stop: int | None = None) -> Array:
@@ -145,6 +174,42 @@ class Run:
         """The declarations and signals of a role's engine, stages and devices."""
         return list(json.loads(self.file[role].attrs.get("description", "[]")))
 
+    def declared(self, section: str) -> dict[str, dict[str, Any]]:
+        """The declarations of all `parameters`, `models` or `outputs`, by key."""
+        return {
+            ".".join(filter(None, (role, part["id"], name))): declaration
+            for role in ROLES
+            for part in self.description(role)
+            for name, declaration in part[section].items()
+        }
+
+    def parameters_at(self, block: int) -> dict[str, Any]:
+        """Every parameter and trained model as it stood at a block, by key. A model is a dict, or None."""
+        if len(self.blocks) and not self.blocks[0] <= block <= self.blocks[-1]:
+            raise CraniuxError(
+                f"{self.path} has no block {block}. Give one from {self.blocks[0]} to {self.blocks[-1]}."
+            )
+        found = {}
+        for key in filter(self.controls.__contains__, self.declared("parameters")):
+            value = self.controls[key].at(block)
+            found[key] = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key in filter(self.controls.__contains__, self.declared("models")):
+            model = self.controls[key].at(block)
+            found[key] = model and {
+                part: self.controls[f"{key}.{part.replace('/', '_')}"].at(block) for part in model["parts"]
+            }
+        return found
+
+    def trials(self) -> dict[str, Any]:
+        """Columns with a row for each trial: its `start_time`, `stop_time`, `last_block` and what the task reported."""
+        return trial_table(self)
+
+    def to_mne(self, channel_type: str = "eeg") -> "mne.io.BaseRaw":
+        """The raw data and the events as an MNE `Raw`, read only when asked for. Voltages get `channel_type`."""
+        from craniux.recording.as_mne import RunRaw
+
+        return RunRaw(self, channel_type)
+
     def events(self, *kinds: str) -> list[Event]:
         """The events of these kinds, or all, in order of sample."""
         group = self.file["events"]
@@ -166,6 +231,10 @@ class Run:
             yield from zip(group["block"][rows].tolist(), map(bytes, group["value"][rows]), strict=True)
 
 
+def damaged(path: Path, error: Exception) -> CraniuxError:
+    return CraniuxError(f"{path} is damaged ({error!s:.200}). Copy it again from where it was recorded.")
+
+
 def _open(path: Path) -> h5py.File:
     unfinished = path.suffix in (SUFFIX, ".partial") or (not path.exists() and path.with_suffix(SUFFIX).exists())
     if unfinished:
@@ -173,20 +242,30 @@ def _open(path: Path) -> h5py.File:
             f"{path} is still being written, or its session crashed. Wait for the run to close; "
             f"if no session is running, run: craniux recover {path.parent}"
         )
+    if path.is_dir():
+        raise CraniuxError(f"{path} is a folder. Give one of the .h5 files in it.")
     if not path.is_file():
         raise CraniuxError(f"There is no file {path}. Check the path.")
     try:
         if not h5py.is_hdf5(path):
             raise CraniuxError(f"{path} is not a Craniux run. Give an .h5 file that a session recorded.")
-        file = h5py.File(path, "r", locking=False)
+        try:
+            # As h5py does by default, since one process cannot hold a file both with and without a lock.
+            file = h5py.File(path, "r")
+        except OSError:
+            file = h5py.File(path, "r", locking=False)
     except OSError as error:
         cause = "was cut short" if "truncated" in str(error) else f"cannot be opened ({error})"
         raise CraniuxError(f"{path} {cause}. Copy it again from where it was recorded.") from error
-    version = file.attrs.get("format_version")
+    try:
+        version, has_raw = file.attrs.get("format_version"), "acquisition/raw" in file
+    except (OSError, KeyError, RuntimeError) as error:
+        file.close()
+        raise damaged(path, error) from error
     if isinstance(version, np.integer) and version > FORMAT_VERSION:
         file.close()
         raise CraniuxError(f"{path} has format {version}, and this Craniux reads up to {FORMAT_VERSION}. Update it.")
-    if version is None or "acquisition/raw" not in file:
+    if version is None or not has_raw:
         file.close()
         raise CraniuxError(f"{path} is an HDF5 file, but not a Craniux run. Give one that a session recorded.")
     return file

@@ -1,0 +1,142 @@
+"""The MAT-file format of level 5, uncompressed."""
+
+import io
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .values import LONGEST_NAME, Cell, Matrix, matlab_value
+
+MOST_BYTES = 2**31 - 1
+"""Of one variable, and a whole struct is one."""
+
+_INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18
+_CELL, _STRUCT, _CHAR = 1, 2, 4
+_LOGICAL, _COMPLEX = 0x200, 0x800
+# The code of each class with its flags, and that of the type in which its numbers are stored.
+_CODES = {
+    "double": (6, 9),
+    "single": (7, 7),
+    "int8": (8, 1),
+    "uint8": (9, 2),
+    "int16": (10, 3),
+    "uint16": (11, 4),
+    "int32": (12, 5),
+    "uint32": (13, 6),
+    "int64": (14, 12),
+    "uint64": (15, 13),
+    "logical": (9 | _LOGICAL, 2),
+}
+
+
+def header(text: str, version: int) -> bytes:
+    return text.encode().ljust(116) + bytes(8) + struct.pack("<H", version) + b"IM"
+
+
+def _element(code: int, data: bytes) -> bytes:
+    return struct.pack("<II", code, len(data)) + data + bytes(-len(data) % 8)
+
+
+def _array_header(flags: int, shape: tuple[int, ...], name: str) -> bytes:
+    dimensions = struct.pack(f"<{len(shape)}i", *shape)
+    return (
+        _element(_UINT32, struct.pack("<II", flags, 0)) + _element(_INT32, dimensions) + _element(_INT8, name.encode())
+    )
+
+
+def _text(text: str, name: str) -> bytes:
+    # Octave cuts UTF-8 short, and SciPy cannot read the pairs that UTF-16 needs for the rarest characters.
+    code, encoding = (_UTF32, "utf-32-le") if max(text, default="") > "\uffff" else (_UTF16, "utf-16-le")
+    shape = (min(1, len(text)), len(text))
+    return _element(_MATRIX, _array_header(_CHAR, shape, name) + _element(code, text.encode(encoding, "replace")))
+
+
+class _Writer:
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file = file
+
+    def value(self, given: Any, name: str = "") -> None:
+        value = matlab_value(given)
+        if isinstance(value, str):
+            self.file.write(_text(value, name))
+        elif isinstance(value, Cell):
+            with self.array(_CELL, (value.length, 1), name):
+                for item in value.items:
+                    self.value(item)
+        elif isinstance(value, dict):
+            with self.array(_STRUCT, (1, 1), name):
+                # The width of a name must be in the short form of an element.
+                self.file.write(struct.pack("<HHi", _INT32, 4, LONGEST_NAME + 1))
+                self.file.write(
+                    _element(_INT8, b"".join(each.encode().ljust(LONGEST_NAME + 1, b"\0") for each in value))
+                )
+                for item in value.values():
+                    self.value(item)
+        else:
+            with self.array(_CODES[value.matlab_class][0] | _COMPLEX * (value.dtype.kind == "c"), value.shape, name):
+                for part in ("real", "imag")[: 1 + (value.dtype.kind == "c")]:
+                    self.numbers(value, part)
+
+    @contextmanager
+    def array(self, flags: int, shape: tuple[int, ...], name: str) -> Iterator[None]:
+        """An array starts with its size, which is filled in afterwards."""
+        start = self.file.tell()
+        self.file.write(bytes(8) + _array_header(flags, shape, name))
+        yield
+        end = self.file.tell()
+        self.file.seek(start)
+        self.file.write(struct.pack("<II", _MATRIX, end - start - 8))
+        self.file.seek(end)
+
+    def numbers(self, value: Matrix, part: str) -> None:
+        width = np.empty(0, value.dtype).real.itemsize
+        size = width * math.prod(value.shape)
+        self.file.write(struct.pack("<II", _CODES[value.matlab_class][1], size))
+        start = self.file.tell()
+        # MATLAB stores column after column, so a piece of the rows goes to one place in each column.
+        for first, rows in value.pieces() if size else ():
+            columns = np.ascontiguousarray(getattr(rows, part).T).reshape(-1, len(rows))
+            for number, column in enumerate([columns] if len(rows) == value.shape[0] else columns):
+                self.file.seek(start + width * (number * value.shape[0] + first))
+                self.file.write(column.data)
+        self.file.seek(start + size)
+        self.file.write(bytes(-size % 8))
+
+
+class _Measurer(_Writer):
+    """It adds up sizes, and reads no large array."""
+
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.size = 0
+
+    def value(self, given: Any, name: str = "") -> None:
+        super().value(given, name)
+        self.size += self.file.tell()
+        self.file.seek(0)
+
+    @contextmanager
+    def array(self, flags: int, shape: tuple[int, ...], name: str) -> Iterator[None]:
+        self.size += 8 + len(_array_header(flags, (0,) * len(shape), name))
+        yield
+
+    def numbers(self, value: Matrix, part: str) -> None:
+        self.size += 8 + 8 * math.ceil(np.empty(0, value.dtype).real.itemsize * math.prod(value.shape) / 8)
+
+
+def size_of(value: Any, name: str) -> int:
+    measurer = _Measurer()
+    measurer.value(value, name)
+    return measurer.size
+
+
+def write(path: Path, variables: dict[str, Any]) -> None:
+    with path.open("wb") as file:
+        file.write(header("MATLAB 5.0 MAT-file, written by Craniux", 0x0100))
+        for name, value in variables.items():
+            _Writer(file).value(value, name)

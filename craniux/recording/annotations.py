@@ -1,0 +1,58 @@
+"""A run's channels and events as formats with one signal and plain annotations want them."""
+
+import datetime
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from craniux.recording.run import Run
+
+VOLTS = {"V": 1.0, "mV": 1e-3, "µV": 1e-6, "μV": 1e-6, "uV": 1e-6, "nV": 1e-9}
+
+
+class Annotation(NamedTuple):
+    """In seconds."""
+
+    onset: float
+    duration: float
+    text: str
+
+
+def annotations(run: "Run") -> list[Annotation]:
+    """Markers and stimuli keep their label, lost samples are `BAD_gap` or `BAD_missing`, and the rest `kind: text`."""
+    found, samples = [], len(run.raw)
+    for event in run.events():
+        text, duration = f"{event.kind}: {event.text}", event.duration
+        if event.kind in ("marker", "stimulus"):
+            # One that belongs to the run before or after would get a false time here.
+            if not 0 <= event.sample < samples:
+                continue
+            text = event.text or event.kind
+        elif event.kind in ("gap", "missing"):
+            # A gap's samples have no rows.
+            text, duration = f"BAD_{event.kind}", duration if event.kind == "missing" else 0
+        onset = max(0, min(event.sample, samples - 1))
+        found.append(Annotation(onset / run.rate, min(duration, samples - onset) / run.rate, text))
+    return found
+
+
+def start_time(run: "Run") -> datetime.datetime | None:
+    """None for a run whose identifiers are left out."""
+    text = run.attributes.get("start_time")
+    return datetime.datetime.fromisoformat(text) if text else None
+
+
+def distinct_names(names: Iterable[str], legal: Callable[[str], str] = str, longest: int = 255) -> list[str]:
+    """A legal name for each, no two alike. One that is legal already keeps its spelling; a clash gets `_2`."""
+    given = list(names)
+    wanted = [legal(name)[:longest] for name in given]
+    chosen: dict[int, str] = {}
+    taken: set[str] = set()
+    for position in sorted(range(len(given)), key=lambda each: wanted[each] != given[each]):
+        name, copies = wanted[position], 1
+        while name in taken:
+            copies += 1
+            name = f"{wanted[position][: longest - len(str(copies)) - 1]}_{copies}"
+        chosen[position] = name
+        taken.add(name)
+    return [chosen[position] for position in range(len(given))]

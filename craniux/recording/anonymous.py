@@ -1,0 +1,63 @@
+"""A run read without what names its subject, for exports that leave the lab."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+from craniux.recording.run import Event, Run, Variable
+
+REMOVED = "(removed)"
+
+# An attribute that a later version adds is left out until it is named here.
+_KEPT = (
+    *("format_version", "session", "run", "run_in_session", "session_id", "seed", "paced", "versions", "results"),
+    *("first_sample", "lost_samples", "recovered", "complete"),
+)
+_ABSOLUTE_PATH = r"""(?<![\w.])(?:[A-Za-z]:[\\/]|\\\\|~?/(?=[^\s/]+/))[^\s"']+"""
+# A shorter name, such as "A", is more likely a label.
+_SHORTEST_NAME = 3
+
+
+class AnonymousRun(Run):
+    """It has no subject, investigators, date, hosts, configuration or paths, and those names are cut from its text."""
+
+    def __init__(self, path: str | Path) -> None:
+        super().__init__(path)
+        people = [self.attributes.get("subject", ""), *self.attributes["investigators"]]
+        paths = [
+            text
+            for key, declared in self.declared("parameters").items()
+            if declared["path"] and key in self.controls
+            for value in self.controls[key].values
+            for text in (value if isinstance(value, list) else [value])
+            if isinstance(text, str)
+        ]
+        files = [re.split(r"[\\/]", text)[-1] for text in [*paths, *(each.text for each in super().events("file"))]]
+        names = sorted({name for name in (*people, *paths, *files) if len(name) >= _SHORTEST_NAME}, key=len)
+        words = [rf"(?<![^\W_]){re.escape(name)}(?![^\W_])" for name in reversed(names)]
+        self._identifiers = re.compile("|".join([*words, _ABSOLUTE_PATH]), re.IGNORECASE)
+        kept = {name: self.attributes[name] for name in _KEPT if name in self.attributes}
+        self.attributes = {**kept, "results": self.without_names(kept["results"]), "investigators": []}
+        for variables in (self.sampled, self.controls):
+            variables.update({key: _Scrubbed(self, key, each._group) for key, each in variables.items()})
+
+    def without_names(self, value: Any) -> Any:
+        if isinstance(value, str):
+            return self._identifiers.sub(REMOVED, value) if value else value
+        if isinstance(value, dict):
+            return {name: self.without_names(item) for name, item in value.items()}
+        return [self.without_names(item) for item in value] if isinstance(value, list) else value
+
+    def events(self, *kinds: str) -> list[Event]:
+        return [
+            dataclasses.replace(each, text=self.without_names(each.text), data=self.without_names(each.data))
+            for each in super().events(*kinds)
+        ]
+
+
+class _Scrubbed(Variable):
+    _run: AnonymousRun
+
+    def __getitem__(self, rows: slice) -> Any:
+        return self._run.without_names(super().__getitem__(rows))

@@ -1,0 +1,53 @@
+"""A run as an MNE `Raw`."""
+
+import datetime
+import re
+from typing import Any
+
+import mne
+import numpy as np
+
+from craniux.engine.block import Array
+from craniux.errors import CraniuxError
+from craniux.recording.annotations import VOLTS, annotations, distinct_names, start_time
+from craniux.recording.run import Run
+
+
+def _channel_type(name: str, unit: str, voltage_type: str) -> str:
+    if unit not in VOLTS:
+        return "misc"
+    named = re.search(r"EOG|EMG|ECG", name.upper())
+    return named[0].lower() if named else voltage_type
+
+
+class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
+    """Voltages are in volts, as MNE wants. It opens the file for each read, so it outlives the `Run`."""
+
+    def __init__(self, run: Run, channel_type: str = "eeg") -> None:
+        if not len(run.raw):
+            raise CraniuxError(f"{run.path} holds no samples, and MNE needs some.")
+        types = [_channel_type(*each, channel_type) for each in zip(run.channels, run.channel_units, strict=True)]
+        info = mne.create_info(distinct_names(run.channels), run.rate, types)
+        if started := start_time(run):
+            info.set_meas_date(started.astimezone(datetime.UTC))
+        if subject := run.attributes.get("subject"):
+            info["subject_info"] = {"his_id": subject}
+        factors = run.scale * [VOLTS.get(unit, 1.0) for unit in run.channel_units]
+        super().__init__(
+            info,
+            last_samps=[len(run.raw) - 1],
+            filenames=[run.path.absolute()],
+            raw_extras=[{"factors": factors}],
+            verbose="warning",
+        )
+        if found := annotations(run):
+            self.set_annotations(mne.Annotations(*map(list, zip(*found, strict=True))), emit_warning=False)
+
+    def _read_segment_file(
+        self, data: Array, picks: Any, file: int, start: int, stop: int, calibration: Array, mixing: Array | None
+    ) -> None:
+        """The method by which MNE reads every format lazily."""
+        with Run(self.filenames[file]) as run:
+            rows = run.raw[start:stop]
+        signal = np.multiply(rows, self._raw_extras[file]["factors"], dtype=np.float64).T[picks]
+        data[:] = signal * calibration if mixing is None else mixing @ signal

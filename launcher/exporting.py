@@ -1,0 +1,197 @@
+"""Takes runs through a converter: each to a whole file or to none, and on past a bad one."""
+
+import glob
+import math
+import os
+import platform
+import re
+import shutil
+import signal
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import psutil
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from craniux.engine import registry
+from craniux.errors import CraniuxError, unknown
+from craniux.places import sync_folder
+from craniux.recording.anonymous import AnonymousRun
+from craniux.recording.journal import SUFFIX
+from craniux.recording.run import Run
+from craniux.text import resolve_path
+
+from .terminal import printable
+
+# Any other format ends in its own name. CSV is a folder.
+_ENDINGS = {"mat73": ".mat", "fif": "_raw.fif", "csv": "_csv"}
+_RAW_ONLY = ("edf", "fif")
+_STAGING = ".craniux-partial-"
+
+
+def find_runs(given: Sequence[str]) -> list[tuple[Path, Path]]:
+    """Each run, and the subfolder that it has in the folder that was given. An unfinished one is listed too."""
+    found: dict[Path, Path] = {}
+    for typed in given:
+        path = resolve_path(typed)
+        if path.is_dir():
+            files = sorted(each for each in path.rglob("*") if each.suffix.lower() in (".h5", SUFFIX))
+            if not files:
+                raise CraniuxError(f"{path} holds no run. Give the folder that a session recorded into.")
+            for file in files:
+                found.setdefault(file, file.parent.relative_to(path))
+        else:
+            # The shells of Windows leave patterns to the program.
+            for each in [path] if path.exists() else sorted(glob.glob(str(path))) or [path]:
+                found.setdefault(Path(each), Path())
+    return list(found.items())
+
+
+@contextmanager
+def staged(target: Path, overwrite: bool) -> Iterator[Path]:
+    """A path in a hidden folder. What is written there moves beside `target` only if the block succeeds."""
+    _check_free(target, overwrite)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    owner = f"{_STAGING}{re.sub(r'[^A-Za-z0-9]', '', platform.node())}-"
+    for left in target.parent.glob(f"{owner}[0-9]*"):
+        if not psutil.pid_exists(int(left.name.removeprefix(owner))):
+            shutil.rmtree(left, ignore_errors=True)
+    staging = target.parent / f"{owner}{os.getpid()}"
+    staging.mkdir(exist_ok=True)
+    try:
+        yield staging / target.name
+        # The named file goes last, since it refers to any others.
+        written = sorted(staging.iterdir(), key=lambda each: each.name == target.name)
+        for file in filter(Path.is_file, staging.rglob("*")):
+            with file.open("rb+") as opened:
+                os.fsync(opened.fileno())
+        for each in written:
+            _check_free(target.with_name(each.name), overwrite)
+        for each in written:
+            destination = target.with_name(each.name)
+            if destination.is_dir():
+                os.replace(destination, staging / f".old-{each.name}")
+            os.replace(each, destination)
+        sync_folder(target.parent)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _check_free(target: Path, overwrite: bool) -> None:
+    if not os.path.lexists(target):
+        return
+    if target.suffix.lower() in (".h5", SUFFIX):
+        raise CraniuxError(f"{target} may be a run, and a run is never overwritten. Choose another name with -o.")
+    if target.is_dir() and not (
+        (target / "metadata.csv").exists() and {each.suffix for each in target.iterdir()} == {".csv"}
+    ):
+        raise CraniuxError(f"{target} is a folder that holds more than an export. Choose another name with -o.")
+    if not overwrite:
+        raise CraniuxError(f"{target} exists already. Add --overwrite to replace it, or choose another with -o.")
+
+
+@dataclass
+class Batch:
+    """`written` and `failed` map each run to its export, or to why it has none."""
+
+    format: str
+    output: str = ""
+    overwrite: bool = False
+    anonymous: bool = False
+    written: dict[str, str] = field(default_factory=dict)
+    failed: dict[str, str] = field(default_factory=dict)
+    _interrupted: bool = False
+
+    def run(self, given: Sequence[str]) -> None:
+        self.format = self.format.strip(". ").casefold()
+        if self.format not in registry.installed("converter"):
+            raise unknown("format", self.format, registry.installed("converter"))
+        runs = find_runs(given)
+        convert = registry.load("converter", self.format)
+        several = len(runs) > 1 or resolve_path(given[0]).is_dir()
+        if several and self._names_a_file() and self.output.lower().endswith(Path(f"x{self._ending}").suffix or ".csv"):
+            raise CraniuxError(f"-o {self.output} names one file, but there are several runs. Give a folder.")
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._interrupt)
+        for count, (path, subfolder) in enumerate(runs, 1):
+            label = printable(f"[{count}/{len(runs)}] {path.name}")
+            try:
+                with (AnonymousRun if self.anonymous else Run)(path) as run:
+                    target = self._target(run, subfolder, several)
+                    with staged(target, self.overwrite) as partial, self._bar(label, run) as progress:
+                        convert(run, partial, progress)
+                        progress(0)
+                    if not run.attributes.get("complete"):
+                        label += " (it was not closed normally; `craniux info` says more)"
+                self.written[str(path)] = str(target)
+                print(f"{label} done", file=sys.stderr)
+            except Exception as error:
+                if self._interrupted:
+                    raise KeyboardInterrupt from None
+                self.failed[str(path)] = _explain(path, error)
+                print(f"craniux: {printable(self.failed[str(path)])}", file=sys.stderr)
+
+    def _interrupt(self, *_: object) -> None:
+        # Noted too, since h5py can swallow the exception.
+        self._interrupted = True
+        raise KeyboardInterrupt
+
+    @property
+    def _ending(self) -> str:
+        return _ENDINGS.get(self.format, f".{self.format}")
+
+    def _names_a_file(self) -> bool:
+        path = resolve_path(self.output)
+        return bool(path.suffix) and not self.output.endswith(("/", "\\")) and not path.is_dir()
+
+    def _target(self, run: Run, subfolder: Path, several: bool) -> Path:
+        about, stem = run.attributes, run.path.stem
+        if self.anonymous:
+            # File and folder names often hold the subject's.
+            stem, subfolder = f"{about.get('session_id', 'run')}_S{about['session']:03}R{about['run']:02}", Path()
+        if not self.output:
+            target = run.path.with_name(stem + self._ending)
+        elif self._names_a_file() and not several:
+            target = resolve_path(self.output)
+        else:
+            target = resolve_path(self.output) / subfolder / (stem + self._ending)
+        if str(target) in self.written.values():
+            raise CraniuxError(f"{run.path} would replace {target}, made of another run. Convert it to another folder.")
+        return target
+
+    @contextmanager
+    def _bar(self, label: str, run: Run) -> Iterator[Callable[[int], None]]:
+        total = run.raw.size
+        if self.format not in _RAW_ONLY:
+            total += sum(len(each) * math.prod(np.shape(each[:0])[1:]) for each in run.sampled.values())
+        console = Console(stderr=True)
+        columns = (
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeRemainingColumn(),
+        )
+        with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+            task = bar.add_task(label, total=total)
+
+            def advance(values: int) -> None:
+                if self._interrupted:
+                    raise KeyboardInterrupt
+                bar.advance(task, values)
+
+            yield advance
+
+
+def _explain(path: Path, error: Exception) -> str:
+    if isinstance(error, CraniuxError):
+        return str(error) if path.stem in str(error) else f"{path}: {error}"
+    if isinstance(error, OSError) and error.errno:
+        where = f" ({error.filename})" if error.filename else ""
+        return f"{path} was not converted: {os.strerror(error.errno)}{where}. Check the folder and its space."
+    # Libraries raise every kind of exception on a damaged file.
+    return f"{path} was not converted ({error!r:.300}). If it is damaged, copy it again from where it was recorded."
