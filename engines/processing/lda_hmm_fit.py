@@ -1,0 +1,120 @@
+"""Fits and tests the `lda-hmm` decoder. All of it runs in the background."""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from craniux import Array, CraniuxError, Examples, open_run, report_progress
+from craniux.numerics.classify import fit_lda, logistic
+from craniux.numerics.markov import fit_emissions, fit_transitions, forward
+
+MAX_WINDOWS = 50_000
+_FOLDS = 4
+_FEWEST_PROMPTS = 6
+
+
+@dataclass
+class Windows:
+    """Labelled windows in order of time. `source` tells runs apart by content, so that renaming one hides nothing."""
+
+    features: Array
+    label: Array
+    continues: Array
+    source: Array
+
+
+def gather(examples: Examples, runs: list[str], names: list[str]) -> Windows:
+    """The windows of these runs, or with no run the examples."""
+    parts = [_read(path, names) for path in dict.fromkeys(runs)]
+    if not runs and len(examples):
+        parts = [(examples["features"], examples["label"], examples["block"])]
+    if not parts:
+        raise CraniuxError("There are no labelled windows. Set `collect` and show prompts, or name stored runs.")
+    if sum(len(label) for _, label, _ in parts) > MAX_WINDOWS:
+        raise CraniuxError(f"That is over the limit of {MAX_WINDOWS:,} windows. Choose fewer runs.")
+    return Windows(
+        np.concatenate([features for features, _, _ in parts], dtype=float),
+        np.concatenate([label for _, label, _ in parts]).astype(int),
+        np.concatenate([np.diff(blocks, prepend=-2) == 1 for _, _, blocks in parts]),
+        np.concatenate([np.full(len(features), zlib.crc32(features.tobytes())) for features, _, _ in parts]),
+    )
+
+
+def _read(path: str, names: list[str]) -> tuple[Array, Array, Array]:
+    with open_run(path) as run:
+        if "processing.example" not in run.sampled:
+            raise CraniuxError(f"{run.path.name} holds no labelled windows. Choose a run with prompts.")
+        if list(run.description("processing")[0]["input"]["channels"]) != names:
+            raise CraniuxError(f"{run.path.name} was recorded with other features. Leave it out.")
+        example = run["processing.example"]
+        return example.values, run["processing.example_label"].values, example.blocks
+
+
+def probabilities(model: dict[str, Any], scores: Array, continues: Array) -> Array:
+    beliefs = forward(scores, continues, model["transitions"], model["means"], model["variance"])
+    return logistic(model["slope"] * beliefs + model["intercept"])
+
+
+def _correct(model: dict[str, Any], windows: Windows, threshold: float) -> Array:
+    scores = windows.features @ model["weights"] + model["bias"]
+    return np.asarray((probabilities(model, scores, windows.continues) > threshold) == windows.label)
+
+
+def score(model: dict[str, Any], runs: list[str], names: list[str], threshold: float) -> dict[str, Any]:
+    windows = gather(Examples(), runs, names)
+    seen = int(np.isin(windows.source, model["sources"]).sum())
+    return {"accuracy": float(_correct(model, windows, threshold).mean()), "windows": len(windows.label), "seen": seen}
+
+
+def fit(
+    examples: Examples,
+    runs: list[str],
+    names: list[str],
+    skip: int,
+    shrinkage: float | None,
+    current: dict[str, Any] | None,
+) -> dict[str, Any]:
+    """The new `model`, and its accuracy beside the current one's where neither has been fitted."""
+    from sklearn.linear_model import LogisticRegression
+
+    windows = gather(examples, runs, names)
+    label, positions = windows.label, np.arange(len(windows.label))
+    changes = np.diff(label, prepend=-1) != 0
+    if changes.sum() < _FEWEST_PROMPTS:
+        raise CraniuxError(f"There are {changes.sum()} prompts, and it needs {_FEWEST_PROMPTS}. Calibrate for longer.")
+    settled = positions - np.maximum.accumulate(positions * changes) >= skip
+    # LDA on so many features is too sure of the windows that it has seen, so the later steps get held-out scores.
+    held_out = np.empty(len(label))
+    for number, fold in enumerate(np.array_split(positions, _FOLDS)):
+        weights, bias = _discriminant(windows, settled & ~np.isin(positions, fold), shrinkage)
+        held_out[fold] = windows.features[fold] @ weights + bias
+        report_progress((number + 1) / (_FOLDS + 1))
+    weights, bias = _discriminant(windows, settled, shrinkage)
+    means, variance = fit_emissions(held_out[settled], label[settled])
+    transitions = fit_transitions(label, windows.continues)
+    beliefs = forward(held_out, windows.continues, transitions, means, variance)
+    regression = LogisticRegression(class_weight="balanced").fit(beliefs[:, None], label)
+    model = {
+        "weights": weights,
+        "bias": bias,
+        "transitions": transitions,
+        "means": means,
+        "variance": variance,
+        "slope": float(regression.coef_[0, 0]),
+        "intercept": float(regression.intercept_[0]),
+        "sources": np.unique(windows.source),
+    }
+    correct = (probabilities(model, held_out, windows.continues) > 0.5) == label
+    model["accuracy"] = float(correct.mean())
+    new, old = model["accuracy"], current["accuracy"] if current else 0.0
+    if current and (unseen := ~np.isin(windows.source, current["sources"])).any():
+        new, old = float(correct[unseen].mean()), float(_correct(current, windows, 0.5)[unseen].mean())
+    return {"model": model, "new": new, "old": old}
+
+
+def _discriminant(windows: Windows, used: Array, shrinkage: float | None) -> tuple[Array, float]:
+    if np.bincount(windows.label[used], minlength=2).min() < 3:
+        raise CraniuxError("There are too few windows of MOVE or of REST. Calibrate for longer, with longer prompts.")
+    return fit_lda(windows.features[used], windows.label[used], shrinkage)
