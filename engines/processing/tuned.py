@@ -64,7 +64,7 @@ class TunedDecoder(VelocityDecoder):
             self.warn("No feature is above the R² threshold, so the control signal is zero. Lower it, or gather more.")
 
     def tuning_arguments(self) -> tuple[Any, ...]:
-        return self.examples, self.shuffles, 1 / self.input_signal.block_seconds, int(self.rng.integers(2**32))
+        return self.examples, self.shuffles, self.update_rate, int(self.rng.integers(2**32))
 
 
 def fit_tuned(examples: Examples, shuffles: int, rate: float, seed: int) -> tuple[dict[str, Any], Array, Array]:

@@ -32,16 +32,24 @@ class VelocityDecoder(Processing):
 
     blended_parts: ClassVar[tuple[str, ...]] = ()
     """The parts of the model that `blend` mixes."""
+    has_memory: ClassVar[bool] = False
+    """Whether `decode` keeps state. It then takes the mean of a block's rows, and not only the newest."""
 
     def preflight(self, signal: Signal) -> Signal:
-        self.examples = Examples(most=round(self.memory_seconds / signal.block_seconds))
+        self.examples = Examples(most=round(self.memory_seconds * self.update_rate))
         self.unlabelled: Array | None = None
+        self.decoded = np.zeros(self.dimensions)
         self.recent_labels: deque[dict[str, Any]] = deque()
-        self.has_features = self.warned_of_labels = False
+        self.updates, self.gathering, self.warned_of_labels = 0, False, False
         return signal.control(*"xyz"[: self.dimensions])
 
+    @property
+    def update_rate(self) -> float:
+        """How often new features come, in Hz."""
+        return min(self.input_signal.rate, 1 / self.input_signal.block_seconds)
+
     def decode(self, features: Array) -> Array:
-        """The velocity, before the gain."""
+        """The velocity, before the gain. It is called in each block that brings new features."""
         raise NotImplementedError
 
     def start_fit(self) -> None:
@@ -50,15 +58,26 @@ class VelocityDecoder(Processing):
 
     def process(self, block: Block) -> None:
         # Feedback is the application's answer to the block before, so it labels that block's features.
-        if self.unlabelled is None:
-            self.recent_labels.clear()
-        else:
+        if self.gathering:
             self.recent_labels.append(block.feedback)
-            while len(self.recent_labels) > round(self.lag_seconds / self.input_signal.block_seconds):
-                self._label(self.unlabelled, self.recent_labels.popleft())
-        self.has_features = self.has_features or len(block.signal) > 0
-        self.unlabelled = block.features if self.collect and self.has_features and not block.invalid else None
-        self.control = self.gain * self.decode(block.features)
+            lag = round(self.lag_seconds / self.input_signal.block_seconds)
+            while len(self.recent_labels) > lag + 1:
+                self.recent_labels.popleft()
+            if self.unlabelled is not None and len(self.recent_labels) > lag:
+                self._label(self.unlabelled, self.recent_labels[0])
+        else:
+            self.recent_labels.clear()
+        self.gathering, self.unlabelled = self.collect, None
+        if len(block.signal):
+            features = (
+                block.signal.mean(axis=0).ravel() if self.has_memory and len(block.signal) > 1 else block.features
+            )
+            self.updates += 1
+            self.unlabelled = features if self.collect and not block.invalid else None
+            # What is wrong with an invalid block must not linger in a decoder's memory.
+            if not (self.has_memory and block.invalid):
+                self.decoded = self.decode(features)
+        self.control = self.gain * self.decoded
 
     def _label(self, features: Array, feedback: dict[str, Any]) -> None:
         velocity = np.ravel(feedback.get("velocity", ()))[: self.dimensions]
@@ -70,7 +89,8 @@ class VelocityDecoder(Processing):
                 )
         elif np.isfinite(velocity).all():
             position = np.append(feedback.get("position", ()), np.zeros(3))[: self.dimensions]
-            self.examples.add(features=features, velocity=velocity, position=position, trial=feedback.get("trial", 0))
+            trial = feedback.get("trial", 0)
+            self.examples.add(features=features, velocity=velocity, position=position, trial=trial, update=self.updates)
 
     @action
     def train(self) -> None:
@@ -89,6 +109,8 @@ class VelocityDecoder(Processing):
 
     def adopt(self, model: dict[str, Any]) -> None:
         if self.model and self.blend:
+            if any(np.shape(self.model[part]) != np.shape(model[part]) for part in self.blended_parts):
+                raise CraniuxError("The old weights have another shape than the new. Set blend to 0, and train again.")
             model.update(
                 {part: self.blend * self.model[part] + (1 - self.blend) * model[part] for part in self.blended_parts}
             )
@@ -114,3 +136,16 @@ def training_data(examples: Examples) -> tuple[Array, Array]:
             "No feature varied in the examples. Check the signal, and measure a baseline before gathering."
         )
     return features, velocity
+
+
+def unbroken(examples: Examples, length: int) -> Array:
+    """The positions of the examples that end a stretch of `length` with no gap."""
+    updates = examples["update"]
+    ends = np.arange(length - 1, len(updates))
+    ends = ends[updates[ends] - updates[ends - length + 1] == length - 1]
+    if len(ends) < _FEWEST_EXAMPLES:
+        raise CraniuxError(
+            f"Only {len(ends)} examples end an unbroken stretch of {length}, and training needs at least "
+            f"{_FEWEST_EXAMPLES}. Gather for longer."
+        )
+    return ends
