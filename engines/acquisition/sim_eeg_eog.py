@@ -1,0 +1,80 @@
+"""A simulated user of two hand exoskeletons (Nann et al. 2020)."""
+
+import numpy as np
+
+from craniux import Array, Block, Param, Signal
+
+from .scalp import ScalpSource
+
+_SACCADE_SECONDS = 0.03
+_LOOK_SECONDS = {"look": (0.35, 0.6), "hold": (1.5, 1.9)}
+_RETRY_SECONDS = 4.0
+# What the subject does in free practice, with one hand and then the other, and for how long.
+_PRACTICE = (("hold", 3.0), ("move", 6.0), ("rest", 2.0), ("look", 4.0))
+_OFFSETS = np.array([350.0, -220.0, 140.0, -90.0])
+
+
+class SimulatedEegEog(ScalpSource):
+    """Simulated EEG, and EOG from beside the eyes, of a subject who follows the feedback's `cue`.
+
+    Each eye electrode has an offset, noise and a share of the blinks. Looks leak into the frontal and temporal EEG.
+    """
+
+    channels = Param(["F3", "T7", "C3", "P3", "Cz", "F4", "T8", "C4", "P4"], "Sites of the 10-10 system.")
+    rate = Param(1000.0, "Samples a second.", unit="Hz", minimum=125, maximum=20_000)
+    block_size = Param(40, "Samples in a block.", minimum=1, maximum=100_000)
+    ipsilateral = Param(0.6, "The other hemisphere's share of an effort.", minimum=0, maximum=1, live=True)
+    look = Param(400.0, "EOGR - EOGL in a full look to the right.", unit="µV", minimum=-1e6, maximum=1e6, live=True)
+    look_delay = Param(0.55, "Median time from a cue to its look.", unit="s", minimum=0, maximum=60, live=True)
+    vertical = Param(False, "Add the electrodes EOGU and EOGD, above and below an eye.")
+
+    def preflight(self) -> Signal:
+        signal = self.prepare_scalp()
+        eyes = ("EOGL", "EOGR", "EOGU", "EOGD")[: 4 if self.vertical else 2]
+        self._signal = signal.replace(channels=(*signal.channels, *eyes))
+        self._gaze_gains = np.append(
+            0.15 * (self.spread("F8") - self.spread("F7")), [-0.5, 0.5, 0.03, 0.0][: len(eyes)]
+        )
+        self._eye_blinks, self._eye_offsets = np.array([0.35, 0.25, 1.6, -0.4])[: len(eyes)], _OFFSETS[: len(eyes)]
+        self.instruction: list[str | int] = []
+        self.cue_began = self.gaze = self.aim = 0.0
+        self.look_until = self.next_look = 0.0
+        return self._signal
+
+    def read(self, block: Block) -> Array:
+        act, _, side = self._intention(block).partition("-")
+        if act in (*_LOOK_SECONDS, "blink") and block.time >= self.next_look:
+            self._start_look(act, side, block.time)
+        efforts = {"left": (self.ipsilateral, 1.0), "right": (1.0, self.ipsilateral)}
+        eeg = self.scalp(block, *(efforts.get(side, (0.0, 0.0)) if act == "move" else (0.0, 0.0)))
+        eog = self._eye_offsets + 8 * self.rng.standard_normal((block.samples, len(self._eye_offsets)))
+        eog += np.outer(self.blink * self.blink_wave, self._eye_blinks)
+        return self.recorded(np.hstack([eeg, eog]) + np.outer(self.look * self._gaze(block), self._gaze_gains))
+
+    def _intention(self, block: Block) -> str:
+        cue, trial = str(block.feedback.get("cue", "")), block.feedback.get("trial", 0)
+        if cue != "practice":
+            self.cue_began = block.time
+        else:
+            rounds, time = divmod(block.time - self.cue_began, sum(seconds for _, seconds in _PRACTICE))
+            phase = int(np.searchsorted(np.cumsum([seconds for _, seconds in _PRACTICE]), time, "right"))
+            cue = f"{_PRACTICE[phase][0]}-{'right' if rounds % 2 else 'left'}"
+        if self.instruction != [cue, trial]:
+            self.instruction = [cue, trial]
+            self.next_look = max(self.look_until, block.time + self.look_delay * self.rng.lognormal(0, 0.25))
+        return cue
+
+    def _start_look(self, act: str, side: str, time: float) -> None:
+        self.next_look = time + _RETRY_SECONDS
+        if act == "blink":
+            self.blink_age = 0.0
+        else:
+            self.look_until = time + self.rng.uniform(*_LOOK_SECONDS[act])
+            self.aim = (1 if side == "right" else -1) * self.rng.normal(1, 0.05)
+
+    def _gaze(self, block: Block) -> Array:
+        """From -1 (far left) to 1, for each sample."""
+        aim = self.aim if block.time < self.look_until else 0.0
+        course = aim + (self.gaze - aim) * np.exp(-np.arange(1, block.samples + 1) / (self.rate * _SACCADE_SECONDS))
+        self.gaze = float(course[-1])
+        return np.asarray(course)
