@@ -1,6 +1,7 @@
 """One block through one role's chain. This is the hot path: everything that can wait is in `record`."""
 
 import math
+from time import perf_counter_ns
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ class Stepper:
         # Of the block that ran last.
         self.produced: dict[str, Any] = {}
         self.stage_rows: dict[str, Array] = {}
+        self.stage_ns: dict[str, int] = {}
         self.commands: list[list[str]] = []
 
     def step(self, block: Block) -> list[Any]:
@@ -80,7 +82,9 @@ class Stepper:
 
     def _run_stages(self, block: Block) -> None:
         for slot in self._stages:
+            began = perf_counter_ns()
             rows = slot.component.process(block)
+            self.stage_ns[slot.id] = perf_counter_ns() - began
             if type(rows) is not np.ndarray or rows.shape[1:] != slot.output_signal.shape:  # type: ignore[union-attr]
                 raise CraniuxError(
                     f"{slot.key} returned {getattr(rows, 'shape', rows)!r:.60}, but its preflight described "
@@ -178,7 +182,7 @@ class Stepper:
             for device, text in self.commands:
                 self.chain.events.append(["command", f"application.{device}", text])
             self.commands = []
-        record["sampled"] = sampled
+        record["sampled"], record["stage_ns"] = sampled, dict(self.stage_ns)
         if self.chain.inputs:
             record["inputs"], self.chain.inputs = wire.pack(self.chain.inputs), []
         return {**record, **self.changes()}

@@ -199,6 +199,8 @@ class RunWriter:
         self._row(f"{role}/blocks", block=block, began_ns=record["began_ns"], busy_ns=record["busy_ns"])
         for name, value in record["sampled"].items():
             self._variable(f"{role}/sampled/{name}").add(block, value)
+        for name, nanoseconds in record.get("stage_ns", {}).items():
+            self._variable(f"{role}/stage_ns/{name}").add(block, nanoseconds)
         if "inputs" in record:
             self._row(f"{role}/inputs", block=block, value=np.frombuffer(record["inputs"], np.uint8))
         self._take_changes(role, record)

@@ -46,6 +46,16 @@ def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
     return incoming, outgoing
 
 
+def exit_when_closed(incoming: IO[bytes]) -> None:
+    """End this process as soon as its parent closes the pipe, or dies."""
+
+    def wait() -> None:
+        incoming.read()
+        os._exit(0)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
 def lower_priority(steps: int) -> None:
     if hasattr(os, "nice"):
         os.nice(steps)

@@ -116,17 +116,13 @@ def main() -> None:
         for dtype, shape in request["arrays"]
     ]
 
-    def end_with_parent() -> None:
-        incoming.read()
-        os._exit(0)
-
     def call() -> Any:
         *_, function = (_import(where) for where in request["modules"])
         for name in request["function"].split("."):
             function = getattr(function, name)
         return function(*thaw(_restore_arrays(request["arguments"], arrays)))
 
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    child.exit_when_closed(incoming)
     progress_listener.set(lambda fraction: wire.write_frame(outgoing, wire.pack({"progress": float(fraction)})))
     wire.write_frame(outgoing, wire.pack(run_here(call, ())))
     os._exit(0)

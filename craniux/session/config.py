@@ -29,6 +29,13 @@ def absolute_reference(reference: object, key: str, folder: str = "") -> str:
     return reference.strip().casefold()
 
 
+def _names(value: Any) -> list[str]:
+    names = as_list(value)
+    if not isinstance(names, list):
+        raise CraniuxError(f"{value!r:.60} is not a list of names. Write them with commas between.")
+    return [str(name) for name in names]
+
+
 def short_name(reference: str) -> str:
     """A reference without its folder, which may differ from day to day."""
     return re.split(r"[\\/]", reference)[-1]
@@ -99,9 +106,9 @@ class RoleConfig:
         elif key == "load":
             self._load(resolve_path(str(value), folder))
         elif key == "stages":
-            self._choose_stages(as_list(value), folder)
+            self._choose_stages(_names(value), folder)
         elif key == "devices":
-            self.devices = {each: self._part(each, full_key) for each in as_list(value) if each in self.devices}
+            self.devices = {each: self._part(each, full_key) for each in _names(value) if each in self.devices}
         elif part_id and name == "device":
             reference = absolute_reference(value, full_key, folder)
             if part_id not in self.devices or self.devices[part_id].reference != reference:
@@ -121,7 +128,7 @@ class RoleConfig:
     def _choose_stages(self, names: list[str], folder: str) -> None:
         """Each name is the id of a stage that stays, a stage to add, or `id:stage`."""
         before, self.stages = self.stages, {}
-        for name in map(str, names):
+        for name in names:
             stage_id, colon, reference = name.partition(":")
             if not colon or not _ID.fullmatch(stage_id) or reference[:1] == "\\":
                 stage_id, reference = "", name
@@ -192,7 +199,7 @@ class SessionConfig:
         elif top == "protocol":
             self._set_protocol(rest, value)
         elif top == "companions" and not rest:
-            self.companions = {name: self.companions.get(name, Part(name)) for name in as_list(value) if name != "none"}
+            self.companions = {name: self.companions.get(name, Part(name)) for name in _names(value) if name != "none"}
         elif top not in TOP_KEYS:
             raise unknown("key", key, [*TOP_KEYS[:-1], *(f"{role}.{rest}" for role in ROLES if rest)], key)
         elif not rest or top not in (*ROLES, *TABLES, "companions"):
@@ -210,7 +217,7 @@ class SessionConfig:
     def _set_protocol(self, key: str, value: Any) -> None:
         steps = {step.name: step for step in self.protocol}
         name, _, setting = key.partition(".")
-        wanted = [name] if key else [each for each in as_list(value) if each != "none"]
+        wanted = [name] if key else [each for each in _names(value) if each != "none"]
         for missing in set(wanted) - steps.keys():
             raise unknown("protocol step", missing, steps, "protocol")
         if not key:

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
@@ -68,7 +68,7 @@ class Lab:
             for agent in self.agents:
                 if not agent.stderr or "Listening" not in (said := agent.stderr.readline()):
                     raise CraniuxError(f"An agent did not start: {said}")
-            cleanup.enter_context(_inside(self._names[0]))
+            cleanup.enter_context(self.inside(0))
             self._cleanup = cleanup.pop_all()
         return self
 
@@ -83,6 +83,9 @@ class Lab:
             _ip("-n", name, "address", "add", f"{address}/24", "dev", "eth0")
             for interface in ("eth0", "lo"):
                 _ip("-n", name, "link", "set", interface, "up")
+
+    def inside(self, host: int) -> AbstractContextManager[None]:
+        return _inside(self._names[host])
 
     def plug(self, host: int, plugged: bool) -> None:
         """Join a host to the switch, or cut it off so that its packets vanish without a sign."""

@@ -1,0 +1,125 @@
+"""The peer: Craniux's own source, kernel, decoder and task as three ezmsg units, each in a process of its own.
+
+It has its fastest transport, shared memory. It records nothing, encrypts nothing and checks no value.
+"""
+
+import asyncio
+import os
+import time
+from collections.abc import AsyncGenerator
+from typing import Any
+
+import ezmsg.core as ez
+import numpy as np
+from ezmsg.core.graphserver import GraphService
+
+from craniux import Block, wire
+from craniux.offline.local_ring import LocalRing
+from craniux.ring import child
+from craniux.ring.network import LOOPBACK
+from craniux.session.files import load_session
+
+
+def _ring(load: dict[str, Any]) -> LocalRing:
+    return LocalRing(load_session(load["session"], load["changes"]), seed=1)
+
+
+class Acquire(ez.Unit):
+    """It runs in the main process, which has the pipes to the bench."""
+
+    FEEDBACK = ez.InputStream(Any)
+    FEATURES = ez.OutputStream(Any, buf_size=1 << 20, num_buffers=8)
+
+    async def initialize(self) -> None:
+        self._answered = asyncio.Event()
+        self._feedback: dict[str, Any] = {}
+
+    @ez.subscriber(FEEDBACK)
+    async def take_feedback(self, feedback: dict[str, Any]) -> None:
+        self._done, self._feedback = time.perf_counter_ns(), {name: np.array(value) for name, value in feedback.items()}
+        self._answered.set()
+
+    async def _answer(self) -> None:
+        await self._answered.wait()
+        self._answered.clear()
+
+    @ez.publisher(FEATURES)
+    async def pace(self) -> AsyncGenerator[Any, None]:
+        requests, answers = _PIPES
+        while frame := await asyncio.to_thread(wire.read_frame, requests):
+            request, times = wire.unpack(frame), []
+            if "session" in request:
+                ring = _ring(request)
+                stage = ring.chains["acquisition"].of_kind("stage")[0].component
+                yield self.FEATURES, request
+                await self._answer()
+            due = time.perf_counter()
+            for _ in range(request.get("blocks", 0)):
+                due += ring.head.signal.block_seconds
+                # The event loop's own timer is too coarse for blocks of 1 ms.
+                time.sleep(max(0.0, due - time.perf_counter()))
+                block = ring.head.read()
+                assert block is not None
+                ring.head.commit(block)
+                ring.chains["acquisition"].inputs.clear()
+                began = time.perf_counter_ns()
+                block.signal = block.signal.astype(float)
+                yield self.FEATURES, (block.index, block.samples, block.rate, stage.process(block), self._feedback)
+                await self._answer()
+                times.append(self._done - began)
+            wire.write_frame(answers, wire.pack({"loop": np.array(times) / 1e6}))
+        raise ez.NormalTermination
+
+
+class Decode(ez.Unit):
+    FEATURES = ez.InputStream(Any)
+    CONTROL = ez.OutputStream(Any)
+
+    @ez.subscriber(FEATURES)
+    @ez.publisher(CONTROL)
+    async def decode(self, message: Any) -> AsyncGenerator[Any, None]:
+        if isinstance(message, dict):
+            self._chain = _ring(message).chains["processing"]
+            yield self.CONTROL, message
+            return
+        index, samples, rate, rows, feedback = message
+        block = Block(rows, index, samples=samples, rate=rate, feedback=feedback)
+        block.features = rows[-1].ravel() if len(rows) else self._chain.held
+        self._chain.engine.process(block)
+        yield self.CONTROL, (index, samples, rate, self._chain.engine.control)
+
+
+class Apply(ez.Unit):
+    CONTROL = ez.InputStream(Any)
+    FEEDBACK = ez.OutputStream(Any)
+
+    @ez.subscriber(CONTROL)
+    @ez.publisher(FEEDBACK)
+    async def apply(self, message: Any) -> AsyncGenerator[Any, None]:
+        if isinstance(message, dict):
+            self._task = _ring(message).chains["application"].engine
+        else:
+            index, samples, rate, control = message
+            self._task.process(Block(index=index, samples=samples, rate=rate, values={"control": control}))
+        feedback, self._task._produced = self._task._produced, {}
+        yield self.FEEDBACK, feedback
+
+
+if __name__ == "__main__":
+    _PIPES = child.take_pipes()
+    os.environ["EZMSG_LOGLEVEL"] = "ERROR"
+    ez.logger.setLevel("ERROR")
+    # A graph server of its own, so that the bench never joins another ezmsg system on this host.
+    server = GraphService((LOOPBACK, 0)).create_server()
+    first, second, third = Acquire(), Decode(), Apply()
+    ez.run(
+        components={"ACQUIRE": first, "DECODE": second, "APPLY": third},
+        connections=[
+            (first.FEATURES, second.FEATURES),
+            (second.CONTROL, third.CONTROL),
+            (third.FEEDBACK, first.FEEDBACK),
+        ],
+        process_components=[second, third],
+        graph_address=server.address,
+    )
+    server.stop()
