@@ -2,10 +2,13 @@
 
 import codecs
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from craniux.errors import CraniuxError
 
+MAX_LINE_CHARACTERS = 200_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,6 +43,26 @@ def read_text(path: Path, most_bytes: int) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         raise CraniuxError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def read_lines(path: Path, most_bytes: int) -> Iterator[Iterator[str]]:
+    """As `read_text`, but line by line, for a file too large to hold."""
+    if path.stat().st_size > most_bytes:
+        raise CraniuxError(f"{path} is over the limit of {most_bytes:,} bytes for such a file. Split it.")
+    with path.open("rb") as binary:
+        encoding = detect_encoding(binary.read(4))
+    with path.open(encoding=encoding, errors="replace") as file:
+
+        def lines() -> Iterator[str]:
+            for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_CHARACTERS), ""), 1):
+                if "\ufffd" in line or "\0" in line:
+                    raise CraniuxError(f"{path}, line {number}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.")
+                if len(line) == MAX_LINE_CHARACTERS:
+                    raise CraniuxError(f"{path}, line {number}: it is over the limit of {len(line):,} characters.")
+                yield line
+
+        yield lines()
 
 
 def resolve_path(typed: str, folder: str | Path = "") -> Path:

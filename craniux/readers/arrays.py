@@ -11,6 +11,7 @@ import numpy as np
 
 from craniux.errors import CraniuxError, listing
 from craniux.readers.recording import ReadOptions, Recording
+from craniux.readers.units import in_microvolts
 
 _KINEMATICS = ("velocity", "position")
 
@@ -79,6 +80,7 @@ def _recording(path: Path, variables: Mapping[str, Any], options: ReadOptions) -
     counts = signal.dtype.kind == "u" or bool(
         (signal[:10_000] >= 0).all() and (np.floor(signal[:10_000]) == signal[:10_000]).all()
     )
-    unit = _texts(variables["unit"])[0] if "unit" in variables else "counts" if counts else "µV"
+    unit = _texts(variables["unit"])[0] if "unit" in variables else options.unit or ("counts" if counts else "µV")
     channels = names or [f"ch{number}" for number in range(1, signal.shape[1] + 1)]
-    return Recording(signal, channels, rate, unit, kinematics=kinematics)
+    unit, scale, _ = in_microvolts([unit], "")
+    return Recording(signal, channels, rate, unit, scale, kinematics=kinematics)

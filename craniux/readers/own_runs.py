@@ -28,6 +28,7 @@ class RunRecording(Recording):
             run.channel_units if len(set(run.channel_units)) > 1 else [],
             markers,
             block_seconds=source[0]["output"]["block_seconds"] if source else None,
+            gaps=[each.sample for each in run.events("gap")],
         )
         declared = run.description("application")[0]["outputs"] if run.description("application") else {}
         self._names = [name for name, each in declared.items() if each["send"] and f"application.{name}" in run.sampled]

@@ -8,6 +8,7 @@ from typing import Any
 from craniux.engine import registry
 from craniux.engine.block import Array, Marker
 from craniux.errors import CraniuxError, listing
+from craniux.readers.bids import events_beside, read_events
 
 
 @dataclass
@@ -17,6 +18,7 @@ class ReadOptions:
     rate: float | None = None
     stream: str = ""
     unit: str = ""
+    events: str = ""
 
 
 @dataclass
@@ -24,8 +26,8 @@ class Recording:
     """`rows` is samples x channels, or anything that gives that when sliced. Times `scale` it is in `unit`.
 
     `kinematics` holds arrays with a row for each sample. Markers count samples from the first. Those with a label in
-    `structure` tell how the recording is laid out, so a shuffled control leaves them in place. `warnings` is what
-    the user should know about a file that could be read.
+    `structure` tell how the recording is laid out, so a shuffled control leaves them in place. `gaps` are the
+    samples that follow a break. `warnings` is what the user should know about a file that could be read.
     """
 
     rows: Any
@@ -38,6 +40,7 @@ class Recording:
     kinematics: dict[str, Array] = field(default_factory=dict)
     block_seconds: float | None = None
     structure: set[str] = field(default_factory=set)
+    gaps: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
@@ -53,6 +56,11 @@ class Recording:
 
     def close(self) -> None:
         """Release the file."""
+
+
+def label_of(value: str | float) -> str:
+    """A marker's label for a code or a text. The code 2.0 is `2`."""
+    return value if isinstance(value, str) else f"{value:.15g}"
 
 
 def open_recording(path: str | Path, options: ReadOptions | None = None) -> Recording:
@@ -77,4 +85,14 @@ def open_recording(path: str | Path, options: ReadOptions | None = None) -> Reco
     if not (len(recording) and recording.channels and math.isfinite(recording.rate) and recording.rate > 0):
         recording.close()
         raise CraniuxError(f"{path} holds no samples, or states no usable rate.")
+    if events := Path(options.events) if options.events else events_beside(path):
+        try:
+            listed = read_events(events, recording.rate)
+        except CraniuxError:
+            recording.close()
+            raise
+        # The file's own events are most often the same ones under other names, and must not count twice.
+        recording.markers = [marker for marker in recording.markers if marker.label in recording.structure] + listed
+        if outside := sum(not 0 <= marker.sample <= len(recording) for marker in listed):
+            recording.warnings.append(f"{outside} events of {events.name} lie outside the signal. Are they in seconds?")
     return recording

@@ -29,21 +29,29 @@ class Playback(Acquisition):
     rate: Param[float | None] = Param(
         None, "Samples a second, if the file does not say.", unit="Hz", minimum=1e-3, kind=float | None
     )
+    unit = Param("", "The unit of the values, if the file does not say; else µV is assumed.")
+    stream = Param("", "The name or number of the stream to play, if an XDF file has several.")
+    events = Param("", "A BIDS events file; by default the one beside the recording, if any.", path=True)
     shuffle_labels: Param[int | None] = Param(
         None, "A seed that parts the labels from the signal, as a control.", minimum=0, kind=int | None
     )
     velocity = Output("The recorded velocity at the end of the block.", axes=["dimension"])
     position = Output("The recorded position at the end of the block.", axes=["dimension"])
-    labels = Output("What else the application of a Craniux run put out.", plot="", send=False)
+    labels = Output("What else the application of a Craniux run put out, or fast BCI2000 states.", plot="", send=False)
 
     def preflight(self) -> Signal:
         if not self.file:
             raise CraniuxError("There is nothing to play. Give a recording, as in --set acquisition.file=FILE", "file")
         try:
-            self._recording = recording = open_recording(self.file, ReadOptions(self.rate))
+            options = ReadOptions(self.rate, self.stream, self.unit, self.events)
+            self._recording = recording = open_recording(self.file, options)
         except CraniuxError as error:
             raise CraniuxError(str(error), error.key or "file") from error
-        picks = find_channels(self.channels, recording.channels, "channels") or list(range(len(recording.channels)))
+        try:
+            picks = find_channels(self.channels, recording.channels, "channels") or [*range(len(recording.channels))]
+        except CraniuxError:
+            recording.close()
+            raise
         self._picks = picks if self.channels else slice(None)
         self._markers = sorted(recording.markers, key=lambda marker: marker.sample)
         self._label_shift = 0
@@ -76,6 +84,8 @@ class Playback(Acquisition):
             block.markers.append(Marker(block.sample, self.file.replace("\\", "/").rpartition("/")[2], "file"))
             for text in self._recording.warnings:
                 self.warn(text)
+            if count := len(self._recording.gaps):
+                self.warn(f"The recording has breaks ({count}). A block that holds one is invalid.")
         # By the ring's count, so that a restart goes on at the right sample.
         start, length = block.sample - self.origin, len(self._recording)
         stop = min(start + block.samples, length)
@@ -88,6 +98,10 @@ class Playback(Acquisition):
             block.markers.append(
                 dataclasses.replace(marker, sample=marker.sample + self.origin, data=dict(marker.data))
             )
+        gaps = self._recording.gaps
+        if (gap := bisect.bisect_left(gaps, start)) < len(gaps) and gaps[gap] < stop:
+            block.invalid = "gap"
+            self.event(f"The recording has a break before its sample {gaps[gap]}.", "break")
         labels = self._recording.labels((stop - 1 + self._label_shift) % length)
         for name in labels.keys() & {"velocity", "position"}:
             setattr(self, name, labels.pop(name))
