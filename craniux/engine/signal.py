@@ -8,6 +8,10 @@ from typing import Any
 
 from craniux.errors import CraniuxError, listing, unknown
 
+# The older and the newer name of the same EEG site.
+_RENAMED = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
+_RENAMED |= {new: old for old, new in _RENAMED.items()}
+
 
 def channel_key(name: str) -> str:
     """A channel's name without case or padding, so that `C3` finds `c3..`."""
@@ -22,7 +26,8 @@ def find_channels(wanted: Sequence[str], available: Sequence[str], key: str = ""
         loose.setdefault(channel_key(name), []).append(position)
     positions = []
     for name in wanted:
-        matches = [exact[name]] if name in exact else loose.get(channel_key(name), [])
+        plain = channel_key(name)
+        matches = [exact[name]] if name in exact else loose.get(plain) or loose.get(_RENAMED.get(plain, plain), [])
         if not matches:
             raise unknown("channel", name, [each.strip(" .") for each in available], key)
         if len(matches) > 1:
