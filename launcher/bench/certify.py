@@ -53,7 +53,7 @@ def certify(folder: Path, full: bool, session: str, changes: dict[str, Any], sec
                 for name, measure in _SPREAD.items()
             }
         )
-    method = f"The first {status['seconds']:.0f} s of the session, paced, without windows, recorded to a scratch folder on this host."
+    method = f"The first {status['seconds']:.0f} s of the session, paced, without windows, recorded on this host."
     return Measurement(
         method + " Its devices were left out." * bool(unplugged),
         {"processing time": times},

@@ -92,7 +92,7 @@ def faults(folder: Path, full: bool, count: int = 100) -> Measurement:
             )
     replayed = replay(outcome.runs[0])
     return Measurement(
-        "The paper's load at 32 channels with a device, paced. A hang is a frozen process, which its keeper must notice.",
+        "The paper's load at 32 channels with a device, paced. A hang is a process that stays frozen.",
         {name: np.array(times) for name, times in sorted(recoveries.items())},
         figures={"faults": count, "blocks": outcome.blocks, "blocks that replay could not check": replayed.unchecked},
         targets=[

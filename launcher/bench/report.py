@@ -116,4 +116,5 @@ def as_page(report: dict[str, Any], measurements: dict[str, Measurement]) -> str
                 [_plot(measurements[name])] if any(np.any(each) for each in measurements[name].times.values()) else []
             )
             parts += map(_html_table, _tables(case))
-    return f'<!doctype html><html lang="en"><meta charset="utf-8"><title>Craniux timing</title><style>{_STYLE}</style>{"".join(parts)}</html>'
+    head = f'<meta charset="utf-8"><title>Craniux timing</title><style>{_STYLE}</style>'
+    return f'<!doctype html><html lang="en">{head}{"".join(parts)}</html>'

@@ -46,7 +46,7 @@ def choose(names: list[str], host: str, changes: dict[str, Any], seconds: float 
     everything = [*DEFAULT_CASES, *(name for name in installed if name not in DEFAULT_CASES)]
     default = [*DEFAULT_CASES, *(["network"] if host else [])]
     cases: dict[str, Case] = {}
-    for name in [each for name in names or default for each in (everything if name == "all" else [name])]:
+    for name in [each for given in names or default for each in (everything if given == "all" else [given])]:
         if name in installed and not (name in registry.installed("preset") and (changes or seconds)):
             case = registry.load("bench", name)
             cases[name] = partial(case, host=host) if name == "network" else case
