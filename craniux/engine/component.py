@@ -13,7 +13,7 @@ from craniux.engine.state import UnsavableError, detached, freeze
 from craniux.errors import CraniuxError, unknown
 
 # Words that mean something else beside a parameter in a session file.
-_SESSION_WORDS = {"engine", "engines", "stage", "stages", "device", "devices", "id", "load"}
+_SESSION_WORDS = {"engine", "engines", "stage", "stages", "device", "devices", "id", "load", "written_for"}
 _HOSTED_KINDS = ("acquisition", "processing", "application")
 
 
@@ -123,10 +123,13 @@ class Component:
         self._activity.running.pop(action, None)
         self._activity.failures[action] = cause
 
-    def background(self, function: Callable[..., Any], *arguments: Any, then: Callable[[Any], None]) -> None:
+    def background(
+        self, function: Callable[..., Any], *arguments: Any, then: Callable[[Any], None], action: str = ""
+    ) -> None:
         """Call a module-level function in another process, and later `then`, a method, with its result.
 
         The action that asked lasts until then. Either may raise `CraniuxError` to make that action fail.
+        From within a block, name the `action` that the job completes.
         """
         if "<" in function.__qualname__ or inspect.ismethod(function) or getattr(then, "__self__", None) is not self:
             raise TypeError("background() takes a module-level function, and for `then` a method of this engine.")
@@ -138,7 +141,7 @@ class Component:
             ) from None
         activity = self._activity
         activity.job_count += 1
-        activity.jobs[activity.job_count] = [then.__name__, self._current_action or then.__name__]
+        activity.jobs[activity.job_count] = [then.__name__, action or self._current_action or then.__name__]
         self._new_jobs.append(Job(activity.job_count, function, frozen_arguments))
 
     @classmethod

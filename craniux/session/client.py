@@ -21,7 +21,7 @@ class Client:
     """
 
     def __init__(self, address: Address, key: str) -> None:
-        self.address = address
+        self.address, self._key = address, key
         self._network = Network(key)
         self._idle_links: list[Link] = []
         self._lock = threading.Lock()

@@ -93,7 +93,7 @@ def _merge(config: SessionConfig, table: dict[str, Any], folder: str) -> None:
     for name in TABLES:
         setattr(config, name, updated(getattr(config, name), table.get(name, {}), f"{name}."))
     for name in ROLES:
-        _merge_role(config.roles[name], _table(table.get(name, {}), name), folder)
+        _merge_role(config.roles[name], _table(table.get(name, {}), name), folder, "protocol" in table)
     for name, options in _table(table.get("companions", {}), "companions").items():
         _assign(config.companions.setdefault(name, Part(name)), _table(options, f"companions.{name}"), folder)
     if "protocol" in table:
@@ -101,15 +101,16 @@ def _merge(config: SessionConfig, table: dict[str, Any], folder: str) -> None:
         config.protocol = [
             checked(Step, {"name": f"step {number}", **step}, "protocol.") for number, step in enumerate(steps, 1)
         ]
-        for role in config.roles.values():
-            role.written_for = role.engine
 
 
-def _merge_role(role: RoleConfig, table: dict[str, Any], folder: str) -> None:
+def _merge_role(role: RoleConfig, table: dict[str, Any], folder: str, new_protocol: bool) -> None:
     for key in ("engine", "host"):
         if key in table:
             role.set(key, table.pop(key), folder)
-    role.written_for = role.written_for or role.engine
+    if "written_for" in table:
+        role.written_for = absolute_reference(table.pop("written_for"), f"{role.name}.written_for", folder)
+    elif new_protocol or not role.written_for:
+        role.written_for = role.engine
     for name, parameters in _table(table.pop("engines", {}), f"{role.name}.engines").items():
         reference = absolute_reference(name, f"{role.name}.engines", folder)
         part = role.engines.setdefault(reference, Part(reference))
@@ -178,6 +179,7 @@ def session_table(config: SessionConfig) -> dict[str, Any]:
         others = [part for each, part in role.engines.items() if each != role.engine and part.parameters]
         optional = {
             "host": role.host,
+            "written_for": role.written_for if name in config.optional_roles else "",
             "load": role.loaded_from,
             "engines": {part.reference: _parameters(part, name) for part in others},
             "stages": [

@@ -85,7 +85,8 @@ def test_parameters_belong_to_their_engine_and_paths_to_their_file():
 
 def test_a_protocol_skips_what_another_engine_lacks_and_says_so():
     changes = {"processing.engine": "template", "protocol": "fitting,control", "protocol.control.trials": "1"}
-    events = [text for turn in LocalRing(load_session("center-out", changes)) for _, _, text in turn.events]
+    save_session(load_session("center-out", changes), Path("saved.toml"))
+    events = [text for turn in LocalRing(load_session("saved.toml")) for _, _, text in turn.events]
     assert sum("skips" in text for text in events) == 2
     assert "control" in events
 
