@@ -15,6 +15,7 @@ class SimulatedMoveIdle(ScalpSource):
     """
 
     channels = Param(["C1", "C3", "C5", "CP3"], "Sites of the 10-10 system.")
+    depth = Param(0.6, "How far full effort lowers the rhythms; 0 for not at all.", minimum=0, maximum=1, live=True)
     hand = Param("right", "The hand that moves.", choices=["right", "left"], live=True)
     effort = Output("How hard the subject tries, from 0 to 1.", send=False)
 
