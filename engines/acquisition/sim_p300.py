@@ -24,11 +24,12 @@ class SimulatedP300(ScalpSource):
     """
 
     channels = Param(_SITES, "Sites of the 10-10 system.")
+    pink = Param(7.0, "RMS of the 1/f background.", unit="µV", minimum=0, maximum=1e6, live=True)
     blinks_per_minute = Param(4.0, "How often the subject blinks, on average.", minimum=0, maximum=120, live=True)
     wants = Param("HELLO WORLD", "What the subject writes, unless there is a prompt.", live=True)
     route = Param(["Keyboard"], "What the subject chooses on a page that lacks the key it wants.", live=True)
     attending = Param(True, "Whether the subject attends to any symbol.", live=True)
-    p300 = Param(12.0, "Height of the P300 at Pz, at a `depth` of 1.", unit="µV", minimum=0, maximum=1e6, live=True)
+    p300 = Param(20.0, "Height of the P300 at Pz, at a `depth` of 1.", unit="µV", minimum=0, maximum=1e6, live=True)
     latency = Param(0.33, "Mean latency of the P300.", unit="s", minimum=0.2, maximum=1, live=True)
     jitter = Param(0.025, "SD of that latency.", unit="s", minimum=0, maximum=0.5, live=True)
     artefacts_per_minute = Param(2.0, "How often an electrode is disturbed.", minimum=0, maximum=600, live=True)
