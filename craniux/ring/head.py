@@ -86,7 +86,10 @@ class Head:
             )
         # Whatever the source decoded, processing gets the bytes that came, with no second packing.
         block.signal, block.samples, block._feedback = raw, len(raw), self.feedback
-        block.bad_channels = self.flat
+        if self.flat:
+            # A channel that moves in this block is not flat in it: a sparse unit's spike must count.
+            still = (self._unchanged >= self._flat_after) & (raw == self._last_values).all(axis=0)
+            block.bad_channels = [self.signal.channels[each] for each in np.flatnonzero(still)]
         if self._pending_gap:
             block.invalid = "gap"
         return block
