@@ -3,7 +3,6 @@
 import logging
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from pathlib import Path
@@ -12,9 +11,10 @@ import numpy as np
 
 from craniux.engine.block import Array
 from craniux.errors import CraniuxError, listing
-from craniux.recording.annotations import Annotation, annotations, distinct_names, start_time
+from craniux.recording.annotations import Annotation, annotations, start_time
 from craniux.recording.run import Run
 
+from .ascii_names import channel_names, in_ascii
 from .streaming import PIECE_VALUES, Progress, Rows
 
 _LOWEST, _HIGHEST = -32768, 32767
@@ -104,21 +104,15 @@ def _share_out(notes: list[bytes], records: int) -> list[bytes]:
     return texts
 
 
-def _ascii(text: str) -> str:
-    return re.sub(r"[^ -~]", "_", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text).replace("μ", "u")))
-
-
 def _header(
     run: Run, records: int, duration: str, size: int, text_size: int, lows: list[str], highs: list[str]
 ) -> bytes:
     def fields(width: int, values: Iterable[object]) -> str:
-        return "".join(_ascii(str(value))[:width].ljust(width) for value in values)
+        return "".join(in_ascii(str(value))[:width].ljust(width) for value in values)
 
-    labels = distinct_names(["EDF Annotations", *run.channels], lambda name: _ascii(name).strip() or "_", 16)
-    if renamed := [f"{old} as {new}" for old, new in zip(run.channels, labels[1:], strict=True) if old != new]:
-        log.warning("EDF allows 16 ASCII characters in a channel's name, so it has %s.", listing(renamed))
+    labels = channel_names(["EDF Annotations", *run.channels], 16)
     count, started = len(labels), start_time(run)
-    subject = _ascii(run.attributes.get("subject", "X")).replace(" ", "_")[:70]
+    subject = in_ascii(run.attributes.get("subject", "X")).replace(" ", "_")[:70]
     date = f"{started:%d}-{_MONTHS[started.month - 1]}-{started:%Y}" if started else "X"
     parts = [
         fields(8, [0]),

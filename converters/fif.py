@@ -9,6 +9,7 @@ from craniux.engine.block import Array
 from craniux.recording.as_mne import RunRaw
 from craniux.recording.run import Run
 
+from .ascii_names import channel_names
 from .streaming import PIECE_VALUES, Progress
 
 
@@ -22,4 +23,6 @@ def to_fif(run: Run, path: Path, progress: Progress) -> None:
 
     precision = "single" if np.can_cast(run.raw.dtype, np.float32) else "double"
     seconds = max(1, min(len(run.raw), PIECE_VALUES // 8 // run.raw.shape[1])) / run.rate
-    Counted(run).save(path, fmt=precision, buffer_size_sec=seconds, verbose="error")
+    raw = Counted(run)
+    raw.rename_channels(dict(zip(raw.ch_names, channel_names(raw.ch_names, 255), strict=True)))
+    raw.save(path, fmt=precision, buffer_size_sec=seconds, verbose="error")

@@ -6,7 +6,6 @@ import os
 import platform
 import re
 import shutil
-import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -116,8 +115,6 @@ class Batch:
         several = len(runs) > 1 or resolve_path(given[0]).is_dir()
         if several and self._names_a_file() and self.output.lower().endswith(Path(f"x{self._ending}").suffix or ".csv"):
             raise CraniuxError(f"-o {self.output} names one file, but there are several runs. Give a folder.")
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self._interrupt)
         for count, (path, subfolder) in enumerate(runs, 1):
             label = printable(f"[{count}/{len(runs)}] {path.name}")
             try:
@@ -136,8 +133,8 @@ class Batch:
                 self.failed[str(path)] = _explain(path, error)
                 print(f"craniux: {printable(self.failed[str(path)])}", file=sys.stderr)
 
-    def _interrupt(self, *_: object) -> None:
-        # Noted too, since h5py can swallow the exception.
+    def interrupt(self, *_: object) -> None:
+        """A signal handler. It notes the signal too, since h5py can swallow the exception."""
         self._interrupted = True
         raise KeyboardInterrupt
 

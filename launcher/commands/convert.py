@@ -1,10 +1,12 @@
 """`craniux convert` and `craniux report`."""
 
+import signal
 import sys
 from typing import Annotated
 
 import typer
 
+from ..completion import format_names
 from ..terminal import JsonOption, printable, show, show_log
 
 Runs = Annotated[list[str], typer.Argument(metavar="RUN.h5...", help="Runs, or folders to search for them.")]
@@ -19,7 +21,9 @@ AnonymousOption = Annotated[
 
 def convert(
     runs: Runs,
-    to: Annotated[str, typer.Option(metavar="FORMAT", help="mat, mat73, nwb, edf, fif or csv.")] = "mat",
+    to: Annotated[
+        str, typer.Option(metavar="FORMAT", help="mat, mat73, nwb, edf, fif or csv.", autocompletion=format_names)
+    ] = "mat",
     output: OutputOption = "",
     overwrite: OverwriteOption = False,
     anonymous: AnonymousOption = False,
@@ -30,6 +34,8 @@ def convert(
 
     show_log()
     batch = Batch(to, output, overwrite, anonymous)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, batch.interrupt)
     interrupted = False
     try:
         batch.run(runs)

@@ -6,18 +6,27 @@ import typer
 
 from craniux.errors import CraniuxError, unknown
 
+from ..completion import part_names
 from ..terminal import JsonOption, brief, show
 
 
 def engines(
-    name: Annotated[str, typer.Argument(help="Describe this engine, stage, device, preset or .py file.")] = "",
+    name: Annotated[
+        str, typer.Argument(help="Describe this engine, stage, device, preset or .py file.", autocompletion=part_names)
+    ] = "",
     as_json: JsonOption = False,
+    markdown: Annotated[bool, typer.Option("--markdown", help="Print the reference, as in docs/engines.md.")] = False,
 ) -> None:
     """List the engines, stages, devices and presets, or describe one."""
     from craniux.engine import registry
     from craniux.session.files import load_session, preset_path
 
-    kinds = (*registry.COMPONENT_KINDS, "scorer", "companion")
+    from .. import reference
+
+    kinds = reference.KINDS
+    if markdown and not name:
+        print(reference.whole_page(), end="")
+        return
     if not name:
         listed = {kind: {each: _summary(kind, each) for each in registry.installed(kind)} for kind in kinds}
         listed["preset"] = {each: load_session(each).about.description for each in registry.installed("preset")}
@@ -32,7 +41,12 @@ def engines(
         return
     if not classes:
         raise unknown("engine", name, [each for kind in (*kinds, "preset") for each in registry.installed(kind)])
-    show({each.kind: each.describe() if as_json else _readable(each.describe()) for each in classes}, as_json)
+    # A file may hold several classes of one kind.
+    named = {each.__name__ if in_file else each.kind: each.describe() for each in classes}
+    if markdown:
+        print("\n".join(reference.section(title if in_file else name, each) for title, each in named.items()), end="")
+    else:
+        show({title: each if as_json else _readable(each) for title, each in named.items()}, as_json)
 
 
 def _summary(kind: str, name: str) -> str:
