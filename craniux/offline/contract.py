@@ -1,7 +1,9 @@
 """What every engine and stage must do so that restarts and replay work. Tests and `craniux check` run it."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -18,13 +20,26 @@ from craniux.errors import CraniuxError
 from craniux.offline.local_ring import LocalRing, Turn
 from craniux.session.config import SessionConfig
 
+_NOT_REPEATABLE = "although the seed is the same. Draw random numbers from self.rng, and take the time from the block."
+_CHANGED_BY_SHOWING = (
+    "when a window is open. scene() and results() must change nothing, and only view-only outputs may depend on "
+    "self.watched."
+)
+_NOT_RESTORED = "after state was saved and restored. Keep what changes in attributes that do not start with _."
+
 
 @dataclass
-class Timing:
-    """The median time of one role's chain for a block, and the length of a block, in seconds."""
+class Report:
+    """The median time of each role's chain for a block, and the length of a block, in seconds.
+
+    `invalid` counts the invalid blocks by their cause.
+    """
 
     medians: dict[str, float]
     block_seconds: float
+    blocks: int
+    invalid: dict[str, int]
+    warnings: list[str]
 
 
 class _TimedStepper(Stepper):
@@ -39,19 +54,14 @@ class _TimedStepper(Stepper):
         return fields
 
 
-def _fingerprints(turns: Iterator[Turn], blocks: int) -> Iterator[dict[str, int]]:
-    for turn in islice(turns, blocks):
-        values = {"acquisition.raw": turn.raw, "the events": turn.events, **turn.outputs}
+def _fingerprint(turn: Turn) -> dict[str, int]:
+    found = {}
+    for name, value in {"acquisition.raw": turn.raw, **turn.outputs, "an event": turn.events}.items():
         try:
-            yield {name: hash(wire.pack(value)) for name, value in values.items()}
+            found[name] = hash(wire.pack(value))
         except TypeError as error:
-            raise CraniuxError(f"An output cannot be recorded: {error}.") from None
-
-
-def _compare(expected: list[dict[str, int]], found: list[dict[str, int]], first: int, complaint: str) -> None:
-    for index, (ours, theirs) in enumerate(zip([*expected, {}], [*found, {}], strict=False), first):
-        if differing := [name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name)]:
-            raise CraniuxError(f"{differing[0]} differs at block {index} {complaint}")
+            raise CraniuxError(f"{name} cannot be recorded: {error}.") from None
+    return found
 
 
 def _restore_from_snapshots(ring: LocalRing, seed: int) -> None:
@@ -69,44 +79,75 @@ def _restore_from_snapshots(ring: LocalRing, seed: int) -> None:
     ring.head.chain = ring.chains["acquisition"]
 
 
-def check_session(config: SessionConfig, blocks: int = 200, seed: int = 1) -> Timing:
-    """The same seed gives the same outputs, also when state is saved and restored on the way."""
-    ring = LocalRing(config, seed)
-    steppers = {role: _TimedStepper(chain) for role, chain in ring.chains.items()}
-    ring.steppers.update(steppers)
-    expected = list(_fingerprints(iter(ring), blocks))
-    ring.close()
+def _show(ring: LocalRing) -> None:
+    """Ask for all that windows and displays would."""
+    for chain in ring.chains.values():
+        for slot in chain.slots.values():
+            slot.component.watched = True
+    for what, value in (("scene", ring.chains["application"].engine.scene()), ("results", ring.results())):
+        try:
+            wire.pack(value)
+        except TypeError as error:
+            raise CraniuxError(f"The {what} cannot be sent: {error}.") from None
+
+
+def _repeat(config: SessionConfig, seed: int, expected: list[dict[str, int]], shown: bool, restored: bool) -> str:
+    """Run the session again, and say where it first differs, if it does."""
+    with closing(LocalRing(config, seed)) as ring:
+        turns = iter(ring)
+        for index, ours in enumerate(expected):
+            if restored and index and index % max(1, len(expected) // 3) == 0:
+                _restore_from_snapshots(ring, seed)
+            if shown:
+                _show(ring)
+            theirs = _fingerprint(turn) if (turn := next(turns, None)) else {}
+            if differing := [name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name)]:
+                return f"{differing[0]} differs at block {index}"
+    return ""
+
+
+def check_session(config: SessionConfig, blocks: int = 200, seed: int = 1) -> Report:
+    """The same seed gives the same outputs, also when windows look on, and when state is saved and restored."""
+    expected, invalid, warnings = [], Counter[str](), {}
+    with closing(LocalRing(config, seed)) as ring:
+        steppers = {role: _TimedStepper(chain) for role, chain in ring.chains.items()}
+        ring.steppers.update(steppers)
+        for turn in islice(ring, blocks):
+            expected.append(_fingerprint(turn))
+            invalid.update(filter(None, [turn.outputs["application.invalid"]]))
+            warnings.update({text: None for kind, _, text in turn.events if kind == "warning"})
     if not expected:
         raise CraniuxError("The source gave no block.")
-    ring = LocalRing(config, seed)
-    turns, done = iter(ring), 0
-    complaint = "although the seed is the same. Draw random numbers from self.rng, and take the time from the block."
-    try:
-        for count in (len(expected) // 3, len(expected) // 3, len(expected) - 2 * (len(expected) // 3)):
-            _compare(expected[done : done + count], list(_fingerprints(turns, count)), done, complaint)
-            done += count
-            _restore_from_snapshots(ring, seed)
-            complaint = "after state was saved and restored. Keep what changes in attributes that do not start with _."
-    finally:
-        ring.close()
+    if difference := _repeat(config, seed, expected, shown=True, restored=True):
+        for shown, cause in ((False, _NOT_REPEATABLE), (True, _CHANGED_BY_SHOWING)):
+            if simpler := _repeat(config, seed, expected, shown, restored=False):
+                raise CraniuxError(f"{simpler} {cause}")
+        raise CraniuxError(f"{difference} {_NOT_RESTORED}")
     medians = {role: float(np.median(stepper.seconds)) for role, stepper in steppers.items()}
-    return Timing(medians, ring.head.signal.block_seconds)
+    return Report(medians, ring.head.signal.block_seconds, len(expected), dict(invalid), list(warnings))
 
 
 def stream_through(config: dict[str, Any], signal: Signal, rows: Array, sizes: Iterator[int]) -> Array:
     """A stage's output for rows that are cut into blocks of these sizes. `config` is that of a `Slot`."""
     slot = Slot("processing", config, 0)
     Chain("processing", [], 0).preflight_slot(slot, signal)
+    assert slot.output_signal is not None
+    shape = slot.output_signal.shape
     outputs: list[Array] = []
     start = 0
     while start < len(rows):
         piece = rows[start : start + next(sizes)]
         block = Block(piece.copy(), len(outputs), start, rate=signal.rate)
         outputs.append(np.array(slot.component.process(block)))
-        if not np.array_equal(block.signal, piece):
+        if outputs[-1].shape[1:] != shape:
+            raise CraniuxError(
+                f"For a block of {len(piece)} rows, {slot.reference} returned the shape {outputs[-1].shape}, "
+                f"and not rows x {shape}."
+            )
+        if not np.array_equal(block.signal, piece, equal_nan=True):
             raise CraniuxError(f"{slot.reference} changed block.signal. Return a new array.")
         start += len(piece)
-    return np.concatenate(outputs)
+    return np.concatenate([np.empty((0, *shape)), *outputs])
 
 
 def check_block_sizes(config: dict[str, Any], signal: Signal, rows: Array, seed: int = 1) -> None:
@@ -116,8 +157,8 @@ def check_block_sizes(config: dict[str, Any], signal: Signal, rows: Array, seed:
     uneven = stream_through(
         config, signal, rows, iter(lambda: int(rng.choice([0, 1, 2, 7, 3 * signal.block_size + 1])), None)
     )
-    tolerance = 1e-9 * float(np.abs(usual).max(initial=0))
-    if usual.shape != uneven.shape or not np.allclose(usual, uneven, rtol=1e-9, atol=tolerance):
+    tolerance = 1e-9 * float(np.abs(usual[np.isfinite(usual)]).max(initial=0))
+    if usual.shape != uneven.shape or not np.allclose(usual, uneven, rtol=1e-9, atol=tolerance, equal_nan=True):
         raise CraniuxError(
             f"The output of {config['reference']} depends on the size of the blocks. Keep in its state what "
             "it needs of earlier blocks, and allow for a block with no rows."
