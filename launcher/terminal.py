@@ -11,11 +11,19 @@ import typer
 
 from craniux.errors import CraniuxError
 
-SessionArgument = Annotated[str, typer.Argument(help="A TOML session file, or a preset's name.", show_default=False)]
+from .completion import session_keys, session_names
+
+SessionArgument = Annotated[
+    str,
+    typer.Argument(help="A TOML session file, or a preset's name.", show_default=False, autocompletion=session_names),
+]
 SetOption = Annotated[
     list[str] | None,
     typer.Option(
-        "--set", metavar="KEY=VALUE", help="Change role.parameter, role.stage.parameter or role.engine. Repeats."
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change role.parameter, role.stage.parameter or role.engine. Repeats.",
+        autocompletion=session_keys,
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]

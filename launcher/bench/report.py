@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from craniux.errors import require
 from craniux.measuring import Measurement
 
 from ..terminal import brief, printable
@@ -67,8 +66,10 @@ def as_text(report: dict[str, Any]) -> str:
 
 def _plot(measurement: Measurement) -> str:
     """Each distribution on a log scale: its middle half, its median, whiskers to 1% and 99%, and every value beyond."""
+    from matplotlib.figure import Figure
+
     times = {label: np.asarray(each)[np.asarray(each) > 0] for label, each in measurement.times.items() if np.any(each)}
-    figure = require("matplotlib.figure", "bench").Figure(figsize=(9, 0.9 + 0.28 * len(times)), layout="constrained")
+    figure = Figure(figsize=(9, 0.9 + 0.28 * len(times)), layout="constrained")
     axes = figure.subplots()
     boxes = axes.boxplot(
         list(times.values()),

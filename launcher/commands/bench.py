@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from craniux.errors import CraniuxError, require
+from craniux.errors import CraniuxError
 
 from ..terminal import JsonOption, SetOption, parse_changes, show
 
@@ -39,8 +39,6 @@ def bench(
             as_json,
         )
         return
-    if html:
-        require("matplotlib", "bench")
     for folder in (scratch, html and html.parent):
         if folder and not folder.is_dir():
             raise CraniuxError(f"There is no folder {folder}. Make it, or name another.")

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..completion import session_names
 from ..terminal import JsonOption, SessionArgument, SetOption, parse_changes, printable, show, show_log
 
 OutOption = Annotated[Path, typer.Option(help="The folder for the run files.")]
@@ -63,7 +64,9 @@ def run(
 
 
 def demo(
-    preset: Annotated[str, typer.Argument(help="A preset; `craniux engines` lists them.")] = "center-out",
+    preset: Annotated[
+        str, typer.Argument(help="A preset; `craniux engines` lists them.", autocompletion=session_names)
+    ] = "center-out",
     changes: SetOption = None,
     out: OutOption = Path("runs"),
     seconds: SecondsOption = None,
