@@ -81,7 +81,7 @@ class Desk:
 
     def attach(self, client: Client) -> None:
         """Windows that open from now on show this session."""
-        self.session = {"address": client.address, "key": client._network._secret.decode()}
+        self.session = {"address": client.address, "key": client._key}
 
     def open(self, names: Iterable[str], **setup: Any) -> None:
         """Open windows, and wait for them. Raises `CraniuxError` with what is missing."""

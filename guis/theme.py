@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ BACKGROUND, SURFACE, FIELD, BORDER = "#1b1e24", "#14161b", "#272b33", "#363b45"
 TEXT, MUTED, PURPLE, ERROR = "#e4e7ec", "#9aa1ad", "#cc79a7", "#ff9466"
 SERIES = (BLUE, ORANGE, GREEN, PURPLE, YELLOW, RED, WHITE, GREY)
 
+_ARROW = Path(__file__).with_name("arrow.svg").as_posix()
 _STYLE = f"""
 QToolTip {{ background: {FIELD}; color: {TEXT}; border: 1px solid {BORDER}; padding: 4px; }}
 QLabel[look="muted"] {{ color: {MUTED}; }}
@@ -43,6 +45,15 @@ QPushButton:hover, QPushButton:focus {{ border-color: {BLUE}; }}
 QPushButton:pressed, QPushButton:checked {{ background: #2b4a5e; }}
 QPushButton[look="primary"] {{ background: {BLUE}; border-color: {BLUE}; color: {SURFACE}; font-weight: 600; }}
 QPushButton:disabled {{ background: transparent; border-color: {FIELD}; color: #666d79; }}
+QPushButton[look="fold"] {{ background: transparent; border: none; padding: 2px 0; text-align: left; color: {MUTED}; }}
+QPushButton[look="fold"]:hover, QPushButton[look="fold"]:focus {{ color: {TEXT}; }}
+QPushButton[look="small"] {{ padding: 1px 6px; }}
+QComboBox {{ background: {FIELD}; border: 1px solid {FIELD}; border-radius: 4px; padding: 2px 6px; }}
+QComboBox:focus {{ border-color: {BLUE}; }}
+QComboBox:disabled {{ background: transparent; color: {MUTED}; }}
+QComboBox[look="error"] {{ border-color: {ERROR}; }}
+QComboBox::drop-down {{ border: none; width: 16px; }}
+QComboBox::down-arrow {{ image: url("{_ARROW}"); width: 9px; height: 9px; }}
 QProgressBar {{ background: {FIELD}; border: none; border-radius: 2px; max-height: 5px; }}
 QProgressBar::chunk {{ background: {BLUE}; border-radius: 2px; }}
 QPlainTextEdit {{ background: {SURFACE}; border: none; border-radius: 6px; color: {MUTED}; }}
@@ -110,6 +121,48 @@ def button(text: str, clicked: Callable[[], Any], help: str = "", look: str = ""
     return made
 
 
+def column(owner: Any, *items: Any, margin: int = 0) -> Any:
+    """A layout of widgets and layouts, top to bottom, on `owner` if it is not None. An item None is empty space."""
+    return _filled(QtWidgets.QVBoxLayout(owner), items, margin)
+
+
+def row(*items: Any) -> Any:
+    """The same, left to right."""
+    return _filled(QtWidgets.QHBoxLayout(), items, 0)
+
+
+def _filled(layout: Any, items: Sequence[Any], margin: int) -> Any:
+    layout.setContentsMargins(margin, margin, margin, margin)
+    layout.setSpacing(6)
+    for item in items:
+        if item is None:
+            layout.addStretch(1)
+        elif isinstance(item, QtWidgets.QLayout):
+            layout.addLayout(item)
+        else:
+            layout.addWidget(item)
+    return layout
+
+
+def card(*items: Any) -> Any:
+    """A column on a darker ground."""
+    made = QtWidgets.QFrame()
+    made.setProperty("look", "card")
+    column(made, *items, margin=10)
+    return made
+
+
+def scrolling(content: Any) -> Any:
+    area = QtWidgets.QScrollArea(widgetResizable=True)
+    area.setWidget(content)
+    return area
+
+
+def discard(widget: Any) -> None:
+    widget.hide()
+    widget.deleteLater()
+
+
 def set_help(widget: Any, text: str) -> None:
     widget.setToolTip(f"<p>{html.escape(text)}</p>".replace("\n\n", "</p><p>") if text else "")
 
@@ -134,7 +187,7 @@ def pen(colour: str, width: float = 1, dashed: bool = False) -> Any:
 
 def axis_text(axis: Axis) -> str:
     name, unit = axis
-    return html.escape(f"{name} ({unit})" if unit else name)
+    return html.escape(f"{name} ({unit})" if name and unit else name or unit)
 
 
 class Plot(pg.PlotWidget):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from pyqtgraph.Qt import QtGui, QtWidgets
+from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from craniux import wire
 
@@ -17,7 +17,7 @@ _TILES = {
     "application": (0.73, 0.48, 1.0, 1.0),
     "setup": (0.1, 0.06, 0.9, 0.94),
 }
-_GAP, _TITLE_BAR = 3, 28
+_GAP, _USUAL_TITLE_BAR = 3, 28
 
 
 class Window(QtWidgets.QWidget):
@@ -27,6 +27,8 @@ class Window(QtWidgets.QWidget):
         super().__init__()
         self.name, self.tell, self.monitor = name, tell, monitor
         self.setWindowTitle(f"Craniux {name}")
+        self._framed = QtCore.QTimer(self, singleShot=True)
+        self._framed.timeout.connect(self._fit_frame)
 
     def open(self) -> None:
         self.place(self.name)
@@ -40,8 +42,15 @@ class Window(QtWidgets.QWidget):
         left, top, right, bottom = (
             round(share * side) for share, side in zip(_TILES[tile], (area.width(), area.height()) * 2, strict=True)
         )
-        self.resize(right - left - 2 * _GAP, bottom - top - 2 * _GAP - _TITLE_BAR)
+        self._tile = QtCore.QSize(right - left - 2 * _GAP, bottom - top - 2 * _GAP)
+        self.resize(self._tile - QtCore.QSize(0, _USUAL_TITLE_BAR))
         self.move(area.left() + left + _GAP, area.top() + top + _GAP)
+        self._framed.start(400)
+
+    def _fit_frame(self) -> None:
+        """The size of a window's frame is known only some time after it is shown."""
+        if self.windowState() == QtCore.Qt.WindowState.WindowNoState:
+            self.resize(self._tile - (self.frameSize() - self.size()))
 
     def hear(self, message: wire.Message) -> None:
         """Take a message from the desk."""

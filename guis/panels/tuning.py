@@ -10,6 +10,7 @@ from craniux.numerics.tuning import preferred_directions
 
 from .. import theme
 from ..panel import Panel
+from .outputs import band_edges, channel_map
 
 _MOST_ARROWS = 400
 _PERCENTILES = ("80", "90", "95")
@@ -36,7 +37,7 @@ class TuningPanel(Panel):
             self.grid.setColumnStretch(place, 1)
 
     def _build_contributions(self) -> None:
-        self.vectors = self.add(theme.plot("Contributions and resultant", ("Control x", ""), ("Control y", "")), 0, 0)
+        self.vectors = self.add(theme.plot("Contributions, resultant", ("x", "control"), ("y", "control")), 0, 0)
         self.vectors.setAspectLocked()
         self.contributions = self.vectors.plot(pen=theme.pen(theme.BLUE), antialias=True)
         self.resultant = self.vectors.plot(pen=theme.pen(theme.ORANGE, 3), antialias=True)
@@ -61,16 +62,11 @@ class TuningPanel(Panel):
         theme.set_help(self.distribution, "Drag the orange line. Dashed lines are percentiles of R² by chance.")
 
     def _build_map(self) -> None:
-        signal = self.input_signal
-        assert signal
-        bands = ("Frequency", "Hz") if signal.frequencies else ("", "")
-        self.map = self.add(theme.Heatmap("R² by channel and band", bands, ("Channel", ""), ("R²", "")), 1, 0)
-        self.map.name_ticks("left", signal.channels, 6)
-        self.map.invertY()
-        self.map.showAxis("bottom", bool(signal.frequencies))
+        assert self.input_signal
+        self.map = self.add(channel_map("R² by channel and band", self.input_signal, ("R²", "")), 1, 0)
 
     def _build_directions(self) -> None:
-        self.directions = self.add(theme.plot("Preferred directions", ("R² along x", ""), ("R² along y", "")), 1, 1)
+        self.directions = self.add(theme.plot("Preferred directions", ("x", "R²"), ("y", "R²")), 1, 1)
         self.directions.setAspectLocked()
         self.unused = self.directions.plot(pen=theme.pen(theme.GREY), antialias=True)
         self.used = self.directions.plot(pen=theme.pen(theme.BLUE), antialias=True)
@@ -113,10 +109,7 @@ class TuningPanel(Panel):
 
     def _show_map(self, r2: Array) -> None:
         assert self.input_signal
-        hz, edges = self.input_signal.frequencies, None
-        if hz:
-            half = (hz[-1] - hz[0]) / (len(hz) - 1) / 2 if len(hz) > 1 else 0.5
-            edges = (hz[0] - half, hz[-1] + half)
+        edges = band_edges(self.input_signal.frequencies)
         self.map.show_values(r2.reshape(len(self.input_signal.channels), -1), (0.0, float(r2.max())), x=edges)
 
     def draw(self) -> None:
@@ -128,7 +121,7 @@ class TuningPanel(Panel):
         factor = max(each for each in (1, 3, 10, 30, 100, 300, 1000) if each <= max(1, len(parts) / 10))
         if self.contributions.property("factor") != factor:
             self.contributions.setProperty("factor", factor)
-            self.vectors.set_title(f"Contributions{f' × {factor}' * (factor > 1)} and resultant")
+            self.vectors.set_title(f"Contributions{f' × {factor}' * (factor > 1)}, resultant")
         self.contributions.setData(**_spokes(factor * parts[np.argsort(-lengths)[:_MOST_ARROWS]]))
         self.resultant.setData(**_spokes(control))
         self._fit_vectors(float(np.abs(control).max()))

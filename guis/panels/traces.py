@@ -1,0 +1,161 @@
+"""Scrolling traces, painted directly: through a plot, 64 of them would not keep 30 frames a second."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
+
+from craniux import Array
+
+from .. import theme
+from .samples import RecentSamples
+
+Qt = QtCore.Qt
+
+_ROW, _TOP, _BOTTOM, _BOX = 14, 6, 20, 20
+_LEFT = Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter
+_RIGHT = Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
+
+
+def _round_up(value: float) -> float:
+    decade = 10.0 ** math.floor(math.log10(value))
+    return next(step * decade for step in (1, 2, 5, 10) if step * decade >= value)
+
+
+class Traces(QtWidgets.QWidget):
+    """As many channels as fit, with a scroll bar for the rest. Each has a box that is ticked while it is in use."""
+
+    toggled = QtCore.Signal(int)
+    selected = QtCore.Signal(int)
+
+    def __init__(self, names: tuple[str, ...], units: tuple[str, ...]) -> None:
+        super().__init__()
+        self._names, self._units = names, units
+        self.samples: RecentSamples | None = None
+        self.faults, self.excluded, self.chosen = [""] * len(names), set[int](), 0
+        self.frames, self.zoom = 0, 1.0
+        self._spans: dict[str, float] = {}
+        self._labels: tuple[Any, Any] = (None, None)
+        self.bar = QtWidgets.QScrollBar(self)
+        self.bar.valueChanged.connect(lambda: self.update())
+        self._gutter = _BOX + 6 + min(90, max(self.fontMetrics().horizontalAdvance(name) for name in names))
+        self._rows = 1
+        self.setMinimumSize(180, 100)
+        self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
+        theme.set_help(self, "Untick a channel to exclude it. Click a trace for its spectrogram.")
+
+    def fit(self, spreads: Array) -> None:
+        """Choose, for each unit, how much of it a row spans, from each channel's standard deviation."""
+        units = np.array(self._units)
+        for unit in set(self._units):
+            usual = spreads[(units == unit) & (spreads > 0) & np.isfinite(spreads)]
+            wanted = 5 * float(np.median(usual)) if len(usual) else 0.0
+            if wanted and not 0.3 < wanted / self._spans.get(unit, math.inf) < 1.5:
+                self._spans[unit] = _round_up(0.8 * wanted)
+
+    def resizeEvent(self, event: Any) -> None:
+        self._rows = max(1, min(len(self._names), (self.height() - _TOP - _BOTTOM) // _ROW))
+        self.bar.setGeometry(self.width() - 9, _TOP, 8, self.height() - _TOP - _BOTTOM)
+        self.bar.setRange(0, len(self._names) - self._rows)
+        self.bar.setPageStep(self._rows)
+        self.bar.setVisible(self._rows < len(self._names))
+
+    def wheelEvent(self, event: Any) -> None:
+        self.bar.setValue(self.bar.value() - round(event.angleDelta().y() / 40))
+
+    @property
+    def shown(self) -> range:
+        return range(self.bar.value(), self.bar.value() + self._rows)
+
+    @property
+    def _pitch(self) -> float:
+        return float((self.height() - _TOP - _BOTTOM) / self._rows)
+
+    def middle_of(self, channel: int) -> float:
+        return _TOP + (channel - self.shown.start + 0.5) * self._pitch
+
+    def mousePressEvent(self, event: Any) -> None:
+        channel = self.shown.start + math.floor((event.pos().y() - _TOP) / self._pitch)
+        if channel in self.shown and event.button() == Qt.MouseButton.LeftButton:
+            (self.toggled if event.pos().x() < _BOX else self.selected).emit(channel)
+
+    def _colour(self, channel: int, usual: str) -> str:
+        if channel in self.excluded:
+            return "#565c68"
+        return theme.ORANGE if self.faults[channel] else theme.WHITE if channel == self.chosen else usual
+
+    def _span(self, channel: int) -> float:
+        return self._spans.get(self._units[channel], 1.0) / self.zoom
+
+    def paintEvent(self, event: Any) -> None:
+        painter = QtGui.QPainter(self)
+        try:
+            painter.fillRect(self.rect(), QtGui.QColor(theme.SURFACE))
+            if self.samples and self.samples.count:
+                self._paint_traces(painter, self.samples)
+                self.frames += 1
+            painter.drawPixmap(0, 0, self._lettering())
+        finally:
+            painter.end()
+
+    def _paint_traces(self, painter: Any, samples: RecentSamples) -> None:
+        width, shown = self.width() - self._gutter - 12, self.shown
+        ages, points = samples.envelope(slice(shown.start, shown.stop), width)
+        if not len(points):
+            return
+        spans = np.array([self._span(channel) for channel in shown])
+        heights = ((points - points.mean(axis=0)) / spans).clip(-1.5, 1.5) * self._pitch
+        line = pg.functions.create_qpolygonf(len(ages))
+        corners = pg.functions.ndarray_from_qpolygonf(line)
+        corners[:, 0] = self._gutter + width * (1 - ages)
+        for channel, height in zip(shown, heights.T, strict=True):
+            corners[:, 1] = self.middle_of(channel) - height
+            painter.setPen(QtGui.QPen(QtGui.QColor(self._colour(channel, "#4a94be")), 0))
+            painter.drawPolyline(line)
+
+    def _lettering(self) -> Any:
+        """Names, marks and scales, which are painted again only when they change."""
+        seconds = self.samples.length / self.samples.rate if self.samples else 0.0
+        ratio, marks = self.devicePixelRatioF(), [(self.faults[each], each in self.excluded) for each in self.shown]
+        state = (self.size(), ratio, self.shown, marks, self.chosen, self._span(self.chosen), seconds)
+        if state != self._labels[0]:
+            picture = QtGui.QPixmap(self.size() * ratio)
+            picture.setDevicePixelRatio(ratio)
+            picture.fill(Qt.GlobalColor.transparent)
+            painter = QtGui.QPainter(picture)
+            font = self.font()
+            font.setPixelSize(11)
+            painter.setFont(font)
+            for channel in self.shown:
+                self._paint_name(painter, channel)
+            self._paint_scales(painter, seconds)
+            painter.end()
+            self._labels = state, picture
+        return self._labels[1]
+
+    def _paint_name(self, painter: Any, channel: int) -> None:
+        middle, colour = round(self.middle_of(channel)), QtGui.QColor(self._colour(channel, theme.MUTED))
+        painter.setPen(QtGui.QColor(theme.GREY))
+        painter.drawRect(7, middle - 4, 8, 8)
+        if channel not in self.excluded:
+            painter.fillRect(9, middle - 2, 5, 5, QtGui.QColor(theme.BLUE))
+        painter.setPen(colour)
+        painter.drawText(QtCore.QRect(_BOX + 1, middle - 8, self._gutter - _BOX - 3, 16), _LEFT, self._names[channel])
+        if mark := "excluded" if channel in self.excluded else self.faults[channel]:
+            badge = QtCore.QRect(self._gutter, middle - 7, painter.fontMetrics().horizontalAdvance(mark) + 8, 14)
+            painter.fillRect(badge, colour)
+            painter.setPen(QtGui.QColor(theme.TEXT if channel in self.excluded else theme.SURFACE))
+            painter.drawText(badge, Qt.AlignmentFlag.AlignCenter, mark)
+
+    def _paint_scales(self, painter: Any, seconds: float) -> None:
+        foot = QtCore.QRect(self._gutter, self.height() - _BOTTOM, self.width() - self._gutter - 12, _BOTTOM)
+        painter.setPen(QtGui.QColor(theme.BORDER))
+        painter.drawLine(foot.topLeft(), foot.topRight())
+        painter.setPen(QtGui.QColor(theme.MUTED))
+        if seconds:
+            painter.drawText(foot, _LEFT, f"−{seconds:.2g} s")
+            painter.drawText(foot, _RIGHT, "now")
+            scale = f"{self._span(self.chosen):.3g} {self._units[self.chosen]} a row"
+            painter.drawText(foot, Qt.AlignmentFlag.AlignCenter, scale)
