@@ -76,6 +76,7 @@ class LdaHmm(Processing):
         elif (accuracy := fitted["model"]["accuracy"]) < self.minimum_accuracy:
             objection = f"The new decoder scores {accuracy:.1%}, below the minimum of {self.minimum_accuracy:.0%}."
         self.candidate = fitted["model"]
+        self.examples.clear()
         if objection and not self.evaluating:
             raise CraniuxError(f"{objection} It is held back; accept it to use it anyway.")
         if objection:

@@ -1,0 +1,82 @@
+"""The process that carries messages to and from phones. It knows no secret, and the service outlives its faults."""
+
+import logging
+import queue
+import subprocess
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO
+
+from craniux import wire
+from craniux.ring import child
+
+from .settings import Home
+
+_MODULE = "craniux.guis.phone"
+_RESTART_SECONDS = 3.0
+_MAX_QUEUED = 1000
+
+log = logging.getLogger("craniux.home")
+
+
+class Links(threading.Thread):
+    """`heard` gets each connection's number and text, and None when it has closed. Numbers are never used twice."""
+
+    def __init__(self, home: Home, heard: Callable[[int, str | None], None]) -> None:
+        super().__init__(name="links", daemon=True)
+        files = {name: str(home.path(typed)) for name in ("certificate", "key") if (typed := getattr(home.phone, name))}
+        self._setup = {**home.phone.model_dump(), **files, "seed": str(home.folder)}
+        self._heard = heard
+        self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        self._closing = threading.Event()
+        self._next_number = 1
+        self.problems: dict[str, str] = {}
+
+    def send(self, connection: int, text: str | None) -> None:
+        """Never waits. None hangs up."""
+        if self._outbox.qsize() < _MAX_QUEUED:
+            self._outbox.put(wire.pack([connection, text]))
+
+    def run(self) -> None:
+        while not self._closing.is_set():
+            self._outbox, connections = queue.SimpleQueue(), set[int]()
+            self._outbox.put(wire.pack({**self._setup, "first_number": self._next_number}))
+            with suppress(OSError), child.spawn(_MODULE) as process:
+                assert process.stdin and process.stdout
+                self._process = process
+                threading.Thread(target=_write, args=(self._outbox, process.stdin), daemon=True).start()
+                if self._closing.is_set():
+                    self._outbox.put(None)
+                while frame := wire.read_frame(process.stdout):
+                    self._take(*wire.unpack(frame), connections)
+                self._outbox.put(None)
+            for connection in connections:
+                self._heard(connection, None)
+            if not self._closing.wait(_RESTART_SECONDS):
+                log.warning("The phone's server ended, and is started again.")
+
+    def _take(self, source: int | str, text: str | None, connections: set[int]) -> None:
+        if isinstance(source, str):
+            if text and text != self.problems.get(source):
+                log.error("%s", text)
+            self.problems = {**self.problems, source: text or ""}
+            return
+        self._next_number = max(self._next_number, source + 1)
+        (connections.discard if text is None else connections.add)(source)
+        self._heard(source, text)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._outbox.put(None)
+        self.join(5)
+        if self.is_alive():
+            self._process.kill()
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(5)
+
+
+def _write(outbox: "queue.SimpleQueue[bytes | None]", pipe: IO[bytes]) -> None:
+    with suppress(OSError, ValueError), pipe:
+        while (frame := outbox.get()) is not None:
+            wire.write_frame(pipe, frame)

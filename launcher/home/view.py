@@ -1,0 +1,75 @@
+"""What the phone shows, as plain data. Its forms are the declarations of whichever devices are in use."""
+
+from typing import Any
+
+from .devices import Catalogue
+from .memory import Kept
+from .rig import OUTPUT, PROMPTS, Rig
+
+# The service sets these itself.
+_HIDDEN = {"acquisition.exclude", "processing.collect", "application.closed_loop"}
+_SHOWN = ("type", "help", "unit", "minimum", "maximum", "choices")
+
+
+def settings_groups(rig: Rig) -> list[dict[str, Any]]:
+    """Only live parameters of plain types. So a phone can change neither a port, a path nor a safe command."""
+    if not (rig.input and rig.parts):
+        return []
+    task, *devices = rig.parts["application"]
+    groups = [(rig.input.name, rig.input.title, [*rig.parts["acquisition"], *rig.parts["processing"]])]
+    if rig.output:
+        groups.insert(0, (rig.output.name, rig.output.title, [part for part in devices if part["id"] == OUTPUT]))
+    return [
+        {"owner": owner, "title": title, "fields": [field for part in parts for field in _fields(part)]}
+        for owner, title, parts in [*groups, (PROMPTS, "Prompts", [task])]
+    ]
+
+
+def _fields(part: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        {"key": key, "name": name, "value": part["values"][name], **{each: declared[each] for each in _SHOWN}}
+        for name, declared in part["parameters"].items()
+        if (key := f"{part['key']}.{name}") not in _HIDDEN
+        and declared["live"]
+        and not declared["path"]
+        and not name.endswith("_command")
+        and declared["type"] in ("bool", "int", "float", "str")
+    ]
+
+
+def device_choices(catalogue: Catalogue, kept: Kept) -> dict[str, Any]:
+    """What is plugged in, and the chosen one even while it is not."""
+    return {
+        side: {
+            "chosen": chosen,
+            "choices": [
+                {"name": entry.name, "title": entry.title, "plugged": plugged}
+                for entry, plugged in catalogue.entries(side).items()
+                if plugged or entry.name == chosen
+            ],
+        }
+        for side, chosen in (("input", kept.input), ("output", kept.output))
+    }
+
+
+def condition(rig: Rig, catalogue: Catalogue, kept: Kept, status: dict[str, Any]) -> dict[str, str]:
+    """One `word` for the state, and a sentence on what to do about it."""
+    plugged = {**catalogue.entries("input"), **catalogue.entries("output")}
+    unplugged = [entry.title for entry in (rig.input, rig.output) if entry and not plugged.get(entry)]
+    if kept.stopped:
+        word, text = "Stopped", "Nothing will move until you press Start."
+    elif not status:
+        word, text = "Waiting", "Plug in an input, and choose it under Devices."
+    elif status["state"] != "running":
+        word, text = "Paused", "It starts again by itself."
+    elif unplugged:
+        word, text = "Waiting", f"Plug in: {', '.join(unplugged)}."
+    elif status["alarms"] or status["source"].get("flat_channels"):
+        word, text = "Waiting", "Something does not answer. Check the cables and the antenna."
+    elif not rig.output:
+        word, text = "Waiting", "Choose an output under Devices."
+    elif "train" in rig.parts["processing"][0]["actions"] and "trained_accuracy" not in status["results"]:
+        word, text = "Waiting", "Calibrate, under Train."
+    else:
+        word, text = "Ready", f"You are in control of: {rig.output.title}."
+    return {"word": word, "text": text}
