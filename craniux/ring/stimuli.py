@@ -1,13 +1,11 @@
 """Holds an application's stimulus schedules until a display has shown them, and turns onsets into markers."""
 
-from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 from craniux.engine.block import Block, Marker
 
 DISPLAY_SILENCE_SECONDS = 2.0
-_MAX_CHANGES = 1000
 
 
 class StimulusDesk:
@@ -17,23 +15,33 @@ class StimulusDesk:
         self._virtual = virtual
         # Stimuli without an onset yet, by (schedule, item), with the sample at which each is due.
         self._waiting: dict[tuple[int, int], tuple[int, dict[str, Any]]] = {}
+        # Those of the last cancellation. One may have been on the screen already, with its onset on the way.
+        self._cancelled: dict[tuple[int, int], tuple[int, dict[str, Any]]] = {}
         self._free_at = 0
-        self._changes: deque[tuple[int, dict[str, Any]]] = deque(maxlen=_MAX_CHANGES)
+        self._changes: list[tuple[int, dict[str, Any]]] = []
         self._change_count = 0
         self._arrived: list[Marker] = []
 
     def schedule(self, changes: list[dict[str, Any]], next_sample: int, rate: float) -> None:
         for change in changes:
+            if change.get("cancel"):
+                self._cancelled, self._waiting, self._free_at = self._waiting or self._cancelled, {}, 0
+            self._forget_finished()
             self._change_count += 1
             self._changes.append((self._change_count, change))
             if change.get("cancel"):
-                self._waiting.clear()
-                self._free_at = 0
                 continue
             origin = self._free_at = max(self._free_at, next_sample)
             for item, stimulus in enumerate(change["stimuli"]):
                 self._waiting[change["schedule"], item] = (origin + round(stimulus["start"] * rate), stimulus)
                 self._free_at = max(self._free_at, origin + round((stimulus["start"] + stimulus["duration"]) * rate))
+
+    def _forget_finished(self) -> None:
+        """A display that comes back after a silence must not play what has been given up. It does need a cancel."""
+        wanted = {schedule for schedule, _ in self._waiting}
+        cancels = [each for each in self._changes if each[1].get("cancel")]
+        schedules = [each for each in self._changes if each[1].get("schedule") in wanted]
+        self._changes = cancels[-1:] + schedules
 
     def interrupt(self, next_sample: int, rate: float) -> None:
         """At a suspend: the display stops, and what it has not shown is reported as missed."""
@@ -45,12 +53,14 @@ class StimulusDesk:
         self._virtual = False
         for onset in request.get("onsets", ()):
             key = (onset["schedule"], onset["item"])
-            if key in self._waiting:
+            if key in self._waiting or (key in self._cancelled and not onset.get("missed")):
                 kind = "missed" if onset.get("missed") else "stimulus"
                 marker = self._marker(key, sample_at(onset["time_ns"]), kind, rate)
-                marker.data.update(onset.get("data", {}))
+                marker.data = {**onset.get("data", {}), **marker.data}
                 self._arrived.append(marker)
         after = request.get("after")
+        if after is not None and after < self._change_count:
+            self._forget_finished()
         # A display that has just opened starts with the next schedule; one half shown would be late throughout.
         changes = [] if after is None else [change for number, change in self._changes if number > after]
         return {"changes": changes, "after": self._change_count}
@@ -67,6 +77,6 @@ class StimulusDesk:
             self._arrived = []
 
     def _marker(self, key: tuple[int, int], sample: int, kind: str, rate: float) -> Marker:
-        _, stimulus = self._waiting.pop(key)
+        _, stimulus = (self._waiting if key in self._waiting else self._cancelled).pop(key)
         data = {**stimulus["data"], "schedule": key[0], "item": key[1]}
         return Marker(sample, stimulus["label"], kind, round(stimulus["duration"] * rate), data)

@@ -8,14 +8,6 @@ from craniux import CraniuxError, Param, scene
 from .symbols import Symbol, keyboard_symbols, next_key, same_text, text_of
 from .writing import WritingApplication
 
-_KEYBOARD = [
-    "A B C D E F",
-    "G H I J K L",
-    "M N O P Q R",
-    "S T U V W X",
-    "Y Z . , ? '",
-    "<space> ! YES NO <delete> <pause>",
-]
 _SHOWN_CHARACTERS = 26
 _LONGEST_PROMPT = 1000
 _PANEL = "#1a1d22"
@@ -24,11 +16,6 @@ _PANEL = "#1a1d22"
 class Speller(WritingApplication):
     """A keyboard whose keys flash. The subject counts the flashes of the key that they want."""
 
-    keyboard = Param(
-        _KEYBOARD,
-        "Rows of keys in any script, with spaces between them. Special: <space> <delete> <clear> <pause>.",
-        live=True,
-    )
     positions: Param[list[list[float]]] = Param(
         [],
         "[x, y] for each key, in place of the grid. The text stands above 0.65.",

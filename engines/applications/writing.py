@@ -8,6 +8,14 @@ from craniux.numerics.evidence import bits_per_selection
 from .flashing import FlashingApplication, Selection
 from .symbols import CLEAR, DELETE, PAUSE, Symbol, composed, next_key, same_text, text_of
 
+_KEYBOARD = [
+    "A B C D E F",
+    "G H I J K L",
+    "M N O P Q R",
+    "S T U V W X",
+    "Y Z . , ? '",
+    "<space> ! YES NO <delete> <pause>",
+]
 _UNSEEN = "No display shows the flashes. Open the subject's display. The text is kept."
 _NOISY = "The signal is too noisy to choose. Keep still, or check the electrodes."
 _UNTRAINED = "Waiting for a calibration."
@@ -20,6 +28,11 @@ class WritingApplication(FlashingApplication):
     """A subclass gives `offered` and `flash`, and may add to `obstacle` and `activate`."""
 
     active = Param(True, "Flash and select. Otherwise the subject rests.", live=True)
+    keyboard = Param(
+        _KEYBOARD,
+        "Rows of keys in any script, with spaces between them. Special: <space> <delete> <clear> <pause>.",
+        live=True,
+    )
     calibration_cues = Param(8, "Number of symbols to copy in a calibration.", minimum=1, maximum=1000, live=True)
     prompt = Param("", "A text that the subject is asked to write, so that accuracy can be scored.", live=True)
 
@@ -133,8 +146,11 @@ class WritingApplication(FlashingApplication):
             self.offered_total += len(self.layout)
 
     def activate(self, choice: int) -> None:
-        """Do what a symbol stands for."""
-        key, self.chosen = self.layout[choice].key, self.layout[choice].name
+        """Do what the chosen symbol stands for."""
+        self.press(self.layout[choice])
+
+    def press(self, symbol: Symbol) -> None:
+        key, self.chosen = symbol.key, symbol.name
         if key == PAUSE:
             self.asleep = not self.asleep
         elif key:

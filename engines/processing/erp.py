@@ -164,12 +164,7 @@ class ErpDecoder(Processing):
             self.fail("measure_rest", "The rest held too little unbroken signal. Check the source, or rest longer.")
         elif self.rest_left is None:
             arguments = (self.rest_windows, *self._channels(), self.threshold)
-            self._end_with_job(fit_rest, *arguments, then=self.adopt_rest, action="measure_rest")
-
-    def _end_with_job(self, *call: Any, then: Any, action: str) -> None:
-        self._current_action = action
-        self.background(*call, then=then)
-        self._current_action = ""
+            self.background(fit_rest, *arguments, then=self.adopt_rest, action="measure_rest")
 
     def _channels(self) -> tuple[list[str], list[str]]:
         if self.bad_channels:
@@ -198,7 +193,7 @@ class ErpDecoder(Processing):
 
     def _start_training(self, action: str) -> None:
         arguments = (self.examples, *self._channels(), self.method, self.filters)
-        self._end_with_job(fit_classifier, *arguments, then=self.adopt, action=action)
+        self.background(fit_classifier, *arguments, then=self.adopt, action=action)
 
     def adopt(self, model: dict[str, Any]) -> None:
         score = f"Cross-validated AUC {model['auc']:.2f}, on {model['targets']} targets."

@@ -1,0 +1,1 @@
+"""Brain-controlled web pages, and their server."""

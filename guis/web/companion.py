@@ -1,0 +1,64 @@
+"""The process that serves a session's web pages."""
+
+import asyncio
+import re
+import secrets
+import threading
+import webbrowser
+from collections.abc import Callable
+from pathlib import Path
+
+from craniux import Client, CraniuxError, Param
+from craniux.errors import require
+from craniux.session.companions import Companion
+
+_TOKEN = re.compile(r"[A-Za-z0-9_-]{16,128}")
+_ORIGIN = re.compile(r"https?://(\[[0-9a-f:]+\]|[a-z0-9.-]+)(:\d{1,5})?")
+
+
+class WebServer(Companion):
+    """Serves the dashboard and a lab's own pages to a browser, for the `web-pages` application."""
+
+    address = Param("127.0.0.1", "The address to listen on. On any but loopback, the traffic is not encrypted.")
+    port = Param(0, "The port to listen on; 0 for any that is free.", minimum=0, maximum=65535)
+    token = Param("", "The secret in every address, of 16 to 128 letters and digits; by default a new one.")
+    folder = Param("", "A folder of pages, which the dashboard lists.", path=True)
+    origins: Param[list[str]] = Param(
+        [], "Other sites whose pages may include the script, such as http://localhost:8000.", kind=list[str]
+    )
+    open_browser = Param(False, "Open the dashboard in this host's browser.")
+
+    def run(self, client: Client, ready: Callable[[], None], ended: threading.Event) -> None:
+        require("aiohttp", "web")
+        if self.token and not _TOKEN.fullmatch(self.token):
+            raise CraniuxError("companions.web.token: use 16 to 128 letters, digits, '-' and '_', or leave it out.")
+        if self.folder and not Path(self.folder).is_dir():
+            raise CraniuxError(f"companions.web.folder: there is no folder {self.folder}. Check the path.")
+        if "page_state" not in client.describe("application")[0]["outputs"]:
+            raise CraniuxError("The web companion needs its application. Set application.engine to web-pages.")
+        asyncio.run(self._serve(client, ready, ended))
+
+    def _allowed_origins(self) -> set[str]:
+        allowed = set()
+        for given in self.origins:
+            origin = given.strip().rstrip("/").casefold()
+            if not _ORIGIN.fullmatch(origin):
+                raise CraniuxError(
+                    f"companions.web.origins: '{given:.100}' is no origin. Give a scheme, a host and a port "
+                    "with no path or wildcard, as in http://localhost:8000."
+                )
+            allowed.add(origin.removesuffix(":443" if origin.startswith("https") else ":80"))
+        return allowed
+
+    async def _serve(self, client: Client, ready: Callable[[], None], ended: threading.Event) -> None:
+        from .bridge import Bridge
+        from .site import Site
+
+        bridge = Bridge(client)
+        folder = Path(self.folder) if self.folder else None
+        site = Site(self.token or secrets.token_urlsafe(18), folder, self._allowed_origins(), bridge.serve_tab)
+        async with site.listening(self.address, self.port) as url:
+            print(f"INFO Open {url} in a browser. The page will flash.", flush=True)
+            if self.open_browser:
+                threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+            await bridge.run(ready, ended)
