@@ -19,6 +19,12 @@ from craniux.errors import CraniuxError
 
 MAX_BUFFER_BYTES = 128 * 1024 * 1024
 _RETRY_SECONDS = 0.5
+# A `receive` that took longer was held up, and what it then finds has waited.
+_HELD_UP_SECONDS = 0.35
+# A backlog comes in one burst. What comes later than this is new.
+_BURST_SECONDS = 0.1
+_RATE_TOLERANCE = 0.02
+_RATE_CHECK_SECONDS = 10.0
 
 log = logging.getLogger("craniux")
 
@@ -55,6 +61,18 @@ class LiveSource(Acquisition):
         """Say why nothing is pushed. It is shown if the silence lasts."""
         self._feed.silence_cause = cause
 
+    def note_backlog(self, seconds: float) -> None:
+        """The next sample to be pushed is already this old. Blocks that are too old drive no device."""
+        self._feed.note_backlog(seconds)
+
+    def note_continuity(self) -> None:
+        """Nothing was missed while the source was disconnected. Otherwise the loss is estimated by the clock."""
+        self._feed.interrupted = False
+
+    def results(self) -> dict[str, Any]:
+        rate = self._feed.effective_rate if hasattr(self, "_feed") else None
+        return {"effective_rate": rate} if rate else {}
+
 
 @dataclass
 class _Packet:
@@ -62,6 +80,8 @@ class _Packet:
     arrived_ns: int
     lost: int
     streams: dict[str, Array]
+    # The age of the first sample on arrival, if it came in a backlog.
+    age: float
 
 
 @dataclass
@@ -88,7 +108,8 @@ class Feed:
         self._keeping = False
         self._last_arrival_ns = time.perf_counter_ns()
         self._first_arrival_ns = self._since_first = 0
-        self._interrupted = False
+        self.interrupted = self._rate_checked = False
+        self._backlog = self._backlog_until = self._active_at = 0.0
         self._error = self.silence_cause = ""
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._drain, name="source", daemon=True)
@@ -101,16 +122,18 @@ class Feed:
     @property
     def problem(self) -> str:
         """Why no samples come; empty while they do."""
-        silence = (time.perf_counter_ns() - self._last_arrival_ns) / 1e9
-        if not self._error and silence > max(1.0, 3 * self._signal.block_seconds):
+        if not self._error and self._silent_too_long(time.perf_counter_ns()):
             return (
                 f"The source sends no samples. {self.silence_cause or 'Check that it is on and streams to this host.'}"
             )
         return self._error
 
+    def _silent_too_long(self, now_ns: int) -> bool:
+        return (now_ns - self._last_arrival_ns) / 1e9 > max(1.0, 3 * self._signal.block_seconds)
+
     @property
     def effective_rate(self) -> float | None:
-        """Samples a second by this host's clock, once there is a second of them."""
+        """Samples a second by this host's clock, once a second of them has come without a stall."""
         elapsed = (self._last_arrival_ns - self._first_arrival_ns) / 1e9
         return self._since_first / elapsed if self._since_first and elapsed >= 1 else None
 
@@ -129,20 +152,18 @@ class Feed:
                 f"The source now sends samples of shape {samples.shape}, but began with {len(signal.channels)} "
                 "channels. Restore its channels, or swap it in again."
             )
-        if self._interrupted and self._first_arrival_ns:
-            lost = max(lost, round((now - self._last_arrival_ns) / 1e9 * signal.rate) - len(samples))
-        self._interrupted, self._error, self.silence_cause = False, "", ""
-        if self._first_arrival_ns:
-            self._since_first += len(samples) + lost
-        else:
-            self._first_arrival_ns = now
-        self._last_arrival_ns = now
+        if not len(samples):
+            return
+        self._notice_hold_up()
+        age = self._backlog if time.monotonic() < self._backlog_until else 0.0
+        self._backlog = age - len(samples) / signal.rate
+        lost = self._count_arrival(now, len(samples), lost)
         room = min(self._source.buffer_seconds * signal.rate, MAX_BUFFER_BYTES / (samples.itemsize * signal.size))
         with self._lock:
             if not self._keeping:
                 return
             was_ready = self.ready
-            self._packets.append(_Packet(samples.copy(), now, lost, streams))
+            self._packets.append(_Packet(samples.copy(), now, lost, streams, age))
             self._pushed += len(samples)
             while self._pushed - self._taken > max(room, 2 * signal.block_size) and len(self._packets) > 1:
                 oldest = self._packets.popleft()
@@ -151,25 +172,62 @@ class Feed:
         if self.ready and not was_ready:
             self._wake()
 
+    def _count_arrival(self, now_ns: int, count: int, lost: int) -> int:
+        """Keep track of silence and rate. Returns the samples that were lost."""
+        silence = (now_ns - self._last_arrival_ns) / 1e9
+        if self.interrupted and self._first_arrival_ns:
+            lost = max(1, lost, round(silence * self._signal.rate) - count)
+        disturbed = self.interrupted or self._silent_too_long(now_ns)
+        if self._keeping and self._first_arrival_ns and (disturbed or self._error):
+            self._source.event(f"The source sends samples again, after {silence:.1f} s without.")
+        if disturbed or not self._first_arrival_ns:
+            self._first_arrival_ns, self._since_first = now_ns, 0
+        else:
+            self._since_first += count + lost
+        self._last_arrival_ns = now_ns
+        self.interrupted, self._error, self.silence_cause = False, "", ""
+        seconds = (now_ns - self._first_arrival_ns) / 1e9
+        if not self._rate_checked and seconds > _RATE_CHECK_SECONDS:
+            rate, nominal = self._since_first / seconds, self._signal.rate
+            # A quarter of a second is allowed for a packet that is late.
+            if abs(rate / nominal - 1) > _RATE_TOLERANCE + (0.25 + count / nominal) / seconds:
+                self._rate_checked = True
+                self._source.warn(f"{rate:.4g} samples come a second, not {nominal:g}. Check the rate and channels.")
+        return lost
+
+    def note_backlog(self, seconds: float) -> None:
+        now = time.monotonic()
+        self._backlog = max(seconds, self._backlog if now < self._backlog_until else 0.0)
+        self._backlog_until = now + _BURST_SECONDS + seconds / 10
+
+    def _notice_hold_up(self) -> None:
+        before, self._active_at = self._active_at, time.monotonic()
+        if before and self._active_at - before > _HELD_UP_SECONDS:
+            self.note_backlog(self._active_at - before)
+
     def push_marker(self, marker: Marker) -> None:
         with self._lock:
             if self._keeping:
                 marker.sample += self._pushed
                 self._markers.append(marker)
 
-    def take(self, first_sample: int) -> Delivery:
-        """The next block, with its markers counted so that it starts at `first_sample`. Only when `ready`."""
+    def take(self, first_sample: int, most: int | None = None) -> Delivery:
+        """The next block, with its markers counted so that it starts at `first_sample`. Only when `ready`.
+
+        A block ends early at a gap, so that the gap is recorded at its exact sample.
+        """
         pieces: list[Array] = []
         streams: dict[str, list[Array]] = {}
         with self._lock:
             lost, self._lost = self._lost, 0
-            wanted = self._signal.block_size
-            while wanted:
+            wanted = size = most or self._signal.block_size
+            while wanted and not (pieces and self._packets[0].lost):
                 packet = self._packets[0]
                 pieces.append(packet.samples[:wanted])
                 packet.samples = packet.samples[wanted:]
                 lost, packet.lost = lost + packet.lost, 0
                 wanted -= len(pieces[-1])
+                packet.age -= len(pieces[-1]) / self._signal.rate
                 if not len(packet.samples):
                     for name, rows in self._packets.popleft().streams.items():
                         streams.setdefault(name, []).append(rows)
@@ -177,10 +235,10 @@ class Feed:
             self._markers.clear()
             for marker in markers:
                 marker.sample += first_sample - self._taken
-            self._taken += self._signal.block_size
+            self._taken += size - wanted
         samples = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         joined = {name: np.concatenate(rows) for name, rows in streams.items()}
-        return Delivery(samples, packet.arrived_ns, lost, markers, joined)
+        return Delivery(samples, packet.arrived_ns - round(max(0.0, packet.age) * 1e9), lost, markers, joined)
 
     def close(self) -> None:
         self._closing.set()
@@ -190,14 +248,16 @@ class Feed:
         while not self._closing.is_set():
             try:
                 self._source.open()
+                self._active_at = time.monotonic()
                 while not self._closing.is_set():
                     self._source.receive()
+                    self._notice_hold_up()
             except Exception as error:
                 expected = isinstance(error, CraniuxError | OSError)
                 cause = f"The source failed, and is tried again: {error if expected else repr(error)}"
                 if cause != self._error and not expected:
                     log.exception("The source raised.")
-                self._error, self._interrupted = cause, True
+                self._error, self.interrupted = cause, True
             finally:
                 with suppress(Exception):
                     self._source.close()

@@ -13,6 +13,8 @@ from craniux.errors import explain
 
 _REOPEN_SECONDS = 0.5
 _MAX_QUEUED = 256
+_BLOCKED_SECONDS = 2.0
+_SETTLE_SECONDS = 0.25
 _SAFE, _CLOSE = object(), object()
 
 Report = Callable[[str, str, str], None]
@@ -47,9 +49,14 @@ class DeviceHub:
         for driver in self._drivers.values():
             if driver.may_move or again:
                 driver.go_safe()
+        if again:
+            # The run is about to close, and its record should end with the safe command.
+            deadline = time.monotonic() + _SETTLE_SECONDS
+            for driver in self._drivers.values():
+                driver.is_safe.wait(max(0.0, deadline - time.monotonic()))
 
     def problems(self) -> list[str]:
-        return [driver.problem for driver in self._drivers.values() if driver.problem]
+        return [problem for driver in self._drivers.values() if (problem := driver.problem or driver.blockage())]
 
     def close(self) -> None:
         """Send the safe command, whatever was sent before, and disconnect."""
@@ -66,8 +73,12 @@ class _Driver:
         self._key, self._hub = slot.key, hub
         self.queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.may_move = False
+        self.is_safe = threading.Event()
         self.problem = ""
         self._open = False
+        self._sending_since = 0.0
+        # The ring's thread queues commands while this one may go safe. Neither must see half of the other's work.
+        self._lock = threading.RLock()
         self._reopen_at = self._heartbeat_at = 0.0
         # Raised at each safe command, which voids the commands that still wait before it.
         self._generation = 0
@@ -75,18 +86,25 @@ class _Driver:
         self.thread.start()
 
     def enqueue(self, text: str) -> None:
-        if self.queue.qsize() >= _MAX_QUEUED:
-            self._hub.tripped = True
-            self.go_safe()
-        else:
-            self.may_move = True
-            self.queue.put((text, time.monotonic(), self._generation))
+        with self._lock:
+            if self.queue.qsize() >= _MAX_QUEUED:
+                self._trip()
+            else:
+                self.may_move = True
+                self.queue.put((text, time.monotonic(), self._generation))
 
     def go_safe(self) -> None:
-        self._generation += 1
-        self.may_move = False
-        if self.queue.qsize() <= _MAX_QUEUED:
-            self.queue.put(_SAFE)
+        with self._lock:
+            self._generation += 1
+            self.may_move = False
+            self.is_safe.clear()
+            if self.queue.qsize() <= _MAX_QUEUED:
+                self.queue.put(_SAFE)
+
+    def blockage(self) -> str:
+        since = self._sending_since
+        blocked = since and time.monotonic() - since > _BLOCKED_SECONDS
+        return f"{self._key} is stuck in a command, and takes no other, not even the safe one." if blocked else ""
 
     def _run(self) -> None:
         while True:
@@ -96,9 +114,13 @@ class _Driver:
             except queue.Empty:
                 item = None
             if item is _CLOSE:
+                # One last try for a device that could not be told to stop.
+                self._reopen_at = 0.0
+                self._connect()
                 break
             if item is _SAFE:
                 self._send(self._device.safe_command, "safe")
+                self.is_safe.set()
             elif item and item[2] == self._generation:
                 if time.monotonic() - item[1] > self._hub.stall_seconds:
                     self._trip()
@@ -126,8 +148,9 @@ class _Driver:
         if self.problem:
             self.problem = ""
             self._hub.report("note", self._key, "The device is connected again.")
-            self._hub.tripped = True
-            self._generation += 1
+            with self._lock:
+                self._hub.tripped = True
+                self._generation += 1
         self._send(self._device.safe_command, "safe")
 
     def _beat(self) -> None:
@@ -138,6 +161,7 @@ class _Driver:
     def _send(self, text: str, event_kind: str) -> None:
         if not self._open:
             return
+        self._sending_since = time.monotonic()
         try:
             self._device.send(text)
         except Exception as error:
@@ -145,6 +169,7 @@ class _Driver:
         else:
             if event_kind:
                 self._hub.report(event_kind, self._key, text)
+        self._sending_since = 0.0
 
     def _fail(self, error: Exception) -> None:
         with suppress(Exception):
@@ -178,6 +203,9 @@ def send_safe_commands(configs: list[dict[str, Any]]) -> list[str]:
     threads = [threading.Thread(target=stop, args=(config,), daemon=True) for config in configs]
     for thread in threads:
         thread.start()
-    for thread in threads:
-        thread.join(3)
+    deadline = time.monotonic() + 3
+    for thread, config in zip(threads, configs, strict=True):
+        thread.join(max(0.0, deadline - time.monotonic()))
+        if thread.is_alive():
+            failures.append(f"application.{config['id']} may not have had its safe command: it does not answer.")
     return failures

@@ -67,8 +67,8 @@ class PacketSource(LiveSource):
     def packet_bytes(self, samples: int) -> int:
         return int(self._header + samples * self._row_bytes + self.trailer_bytes)
 
-    def take_packet(self, packet: bytes) -> bool:
-        """Push a packet's samples. False if it has the wrong size."""
+    def take_packet(self, packet: bytes, lost: int = 0) -> bool:
+        """Push a packet's samples. False if it has the wrong size. `lost` serves where there is no counter."""
         self._counts["received"] += 1
         count, rest = divmod(len(packet) - self.packet_bytes(0), self._row_bytes)
         if rest or count < 1 or self.packet_samples not in (0, count):
@@ -83,7 +83,7 @@ class PacketSource(LiveSource):
             values = body.view(self._sent).astype(self._native, copy=False)
         samples = values.reshape(count, -1) if self.layout == "by-sample" else values.reshape(-1, count).T
         if self.counter_type == "none":
-            self.push(samples)
+            self.push(samples, lost)
         else:
             self._sequencer.add(int.from_bytes(packet[self._counter], self._order), samples, time.monotonic())
         return True
@@ -99,12 +99,15 @@ class PacketSource(LiveSource):
             body = body.reshape(-1, 4)[:, slice(0, 3) if self._order == "little" else slice(1, 4)]
         header, size = bytearray(self._header), _COUNTER_BYTES[self.counter_type]
         header[self._counter] = (counter % 256**size).to_bytes(size, self._order)
-        return bytes(header) + body.tobytes() + bytes(self.trailer_bytes)
+        return b"".join([header, body.tobytes(), bytes(self.trailer_bytes)])
 
     def process(self, block: Block) -> None:
-        counts = self.results()["packets"]
+        counts = self._packet_counts()
         if (faults := list(counts.values())[1:]) != self._shown:
             self._shown, self.packets = faults, counts
 
     def results(self) -> dict[str, Any]:
-        return {"packets": {name: self._counts[name] for name in _COUNTED}}
+        return {**super().results(), "packets": self._packet_counts()}
+
+    def _packet_counts(self) -> dict[str, int]:
+        return {name: self._counts[name] for name in _COUNTED}

@@ -1,11 +1,12 @@
 """Puts numbered packets in order, and counts those that are lost, doubled or late."""
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
 
 from craniux import Array
 
 _MOST_HELD = 64
+_REMEMBERED = 256
 # Packets that only seem old for this long come from a sender that has begun to count anew.
 _RESTART_SECONDS = 0.5
 _LONGEST_JUMP_SECONDS = 60.0
@@ -31,7 +32,8 @@ class Sequencer:
         # Positions are counter values that do not wrap.
         self._next: int | None = None
         self._held: dict[int, tuple[Array, float]] = {}
-        self._recent: deque[int] = deque(maxlen=1024)
+        # A hash of each packet that was passed on tells a double from a counter that came round.
+        self._recent: dict[int, int] = {}
         self._last_time = 0.0
 
     @property
@@ -44,17 +46,19 @@ class Sequencer:
         half, silence = self._modulus // 2, now - self._last_time
         ahead = (counter - self._next + half) % self._modulus - half
         steps_a_second = self._rate / self._samples_a_step(samples)
-        restart_seconds = max(_RESTART_SECONDS, 3 * len(samples) / self._rate)
-        if ahead and silence > restart_seconds:
-            # A short counter may have gone round in the silence; the clock tells how often.
-            ahead += self._modulus * max(0, round((silence * steps_a_second - ahead) / self._modulus))
+        stalled = silence > max(_RESTART_SECONDS, 3 * len(samples) / self._rate)
         position = self._next + ahead
-        if (ahead < 0 and silence > restart_seconds) or abs(ahead) > (silence + _LONGEST_JUMP_SECONDS) * steps_a_second:
-            self._restart(counter, samples, now)
-        elif position in self._held or (ahead < 0 and position in self._recent):
+        if position in self._held or (not stalled and self._recent.get(position) == hash(samples.tobytes())):
             self._counts["doubled"] += 1
-        elif ahead < 0:
+            return
+        # A short counter may have gone round in the silence; the clock tells how often.
+        turns = max(0, round((silence * steps_a_second - ahead) / self._modulus)) if ahead else 0
+        ahead, position = ahead + turns * self._modulus, position + turns * self._modulus
+        awaited = position not in self._recent and position > next(iter(self._recent), self._next) - _MOST_HELD
+        if ahead < 0 and awaited and not stalled:
             self._counts["reordered"] += 1
+        elif not 0 <= ahead <= (silence + _LONGEST_JUMP_SECONDS) * steps_a_second:
+            self._restart(counter, samples, now)
         else:
             self._counts["reordered"] += any(other > position for other in self._held)
             self._held[position] = (samples, now)
@@ -83,6 +87,8 @@ class Sequencer:
 
     def _pass_on(self, position: int, samples: Array, lost: int) -> None:
         self._counts["lost"] += -(-lost // len(samples))
-        self._recent.append(position)
+        self._recent[position] = hash(samples.tobytes())
+        if len(self._recent) > _REMEMBERED:
+            del self._recent[next(iter(self._recent))]
         self._next = position + (len(samples) if self._counts_samples else 1)
         self._push(samples, lost)

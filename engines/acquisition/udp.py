@@ -10,6 +10,7 @@ from .packets import PacketSource
 
 MAX_DATAGRAM_BYTES = 65_507
 _WAIT_SECONDS = 0.1
+_NEW_SIZE_PACKETS = 10
 
 
 class UdpSource(PacketSource):
@@ -24,6 +25,7 @@ class UdpSource(PacketSource):
         if (size := self.packet_bytes(self.packet_samples or 1)) > MAX_DATAGRAM_BYTES:
             raise CraniuxError(f"A packet would have {size} bytes, and UDP carries {MAX_DATAGRAM_BYTES}.", "channels")
         self._sequencer = self._new_sequencer(self.reorder_seconds)
+        self._lost = self._usual_size = self._other_sizes = 0
         self.open()
         self.close()
         return signal
@@ -50,12 +52,27 @@ class UdpSource(PacketSource):
         except TimeoutError:
             self._sequencer.release(time.monotonic())
             return
-        if not self.take_packet(packet):
+        if self.take_packet(packet, self._lost):
+            self._lost = 0
+            self._watch_size(len(packet))
+        else:
+            self._lost += max(0, self._usual_size - self.packet_bytes(0)) // self._row_bytes
             expected = f"{self.packet_samples or 'a whole number of'} samples of {self._row_bytes} bytes"
             self.explain_silence(
                 f"Packets of {len(packet)} bytes come, and not {expected} plus {self.packet_bytes(0)} bytes. "
                 "Check channels, sample_type and header_bytes against the sender."
             )
+
+    def _watch_size(self, size: int) -> None:
+        """Twice the channels look just like twice the samples, so a new size must not pass in silence."""
+        self._usual_size = self._usual_size or size
+        if self._other_sizes < _NEW_SIZE_PACKETS:
+            self._other_sizes = 0 if size == self._usual_size else self._other_sizes + 1
+            if self._other_sizes == _NEW_SIZE_PACKETS:
+                self.warn(
+                    f"Packets had {self._usual_size} bytes, and now have {size}. If the sender's channels have "
+                    "changed, they are misread. Set packet_samples to refuse other sizes."
+                )
 
     def close(self) -> None:
         self._socket.close()
