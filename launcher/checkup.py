@@ -42,8 +42,10 @@ if os.environ.get("DISPLAY") and not os.environ.get("QT_QPA_PLATFORM"):
     for plugin in pathlib.Path(QtCore.__file__ or "").parent.glob("Qt*/plugins/platforms/libqxcb.so"):
         ctypes.CDLL(str(plugin))
 application = QtWidgets.QApplication([])
-screens = [f"{each.size().width()}x{each.size().height()} at {each.refreshRate():.0f} Hz" for each in application.screens()]
-print(json.dumps({"qt": f"{QT_LIB}, Qt {QtCore.qVersion()}", "platform": application.platformName(), "screens": screens}))
+found = {"qt": f"{QT_LIB}, Qt {QtCore.qVersion()}", "platform": application.platformName(), "screens": []}
+for screen in application.screens():
+    found["screens"].append(f"{screen.size().width()}x{screen.size().height()} at {screen.refreshRate():.0f} Hz")
+print(json.dumps(found))
 """
 _IMPORT_PROBE = """
 import sys
@@ -186,7 +188,8 @@ def timer() -> Finding:
         time.sleep(0.001)
         late.append(1000 * (time.perf_counter() - began) - 1)
     tick_ms, usual = 1000 * time.get_clock_info("perf_counter").resolution, statistics.median(late)
-    found = f"a sleep of 1 ms ends {usual:.2f} ms late, at worst {max(late):.2f} ms; the clock ticks in {tick_ms * 1e6:.0f} ns"
+    found = f"a sleep of 1 ms ends {usual:.2f} ms late, at worst {max(late):.2f} ms"
+    found += f"; the clock ticks in {tick_ms * 1e6:.0f} ns"
     if max(usual, tick_ms) > _LATE_WAKE_MS:
         fix = "Close other programs, use mains power and the fastest power plan, and then run: craniux bench"
         return Finding("timer", found, "note", fix)
