@@ -31,10 +31,12 @@ class Stepper:
         self._slots = [slot for slot in chain.slots.values() if slot.component.kind != "device"]
         self._run = {"acquisition": self._acquire, "processing": self._decode, "application": self._apply}[chain.role]
         self._engine = chain.engine
+        self._row_shapes = {slot.id: slot.output_signal and slot.output_signal.shape for slot in self._slots}
+        self._control_shape = self._row_shapes[""]
         self._excluded: tuple[list[str], list[int]] = ([], [])
         if chain.role == "acquisition":
             scale = np.array(chain.source_signal.scale)
-            self._scale = None if (scale == 1).all() else scale
+            self._scale = None if (scale == 1).all() else float(scale[0]) if len(scale) == 1 else scale
         # Of the block that ran last.
         self.produced: dict[str, Any] = {}
         self.stage_rows: dict[str, Array] = {}
@@ -53,9 +55,9 @@ class Stepper:
 
     def _acquire(self, block: Block) -> list[Any]:
         chain, raw = self.chain, block.signal
-        samples = (
-            raw.astype(np.float64, order="C") if self._scale is None else np.multiply(raw, self._scale, dtype=float)
-        )
+        samples = raw.astype(np.float64, order="C")
+        if self._scale is not None:
+            samples *= self._scale
         if self._engine.exclude:
             if self._excluded[0] != self._engine.exclude:
                 self._excluded = (list(self._engine.exclude), chain.check_excluded())
@@ -85,10 +87,10 @@ class Stepper:
             began = perf_counter_ns()
             rows = slot.component.process(block)
             self.stage_ns[slot.id] = perf_counter_ns() - began
-            if type(rows) is not np.ndarray or rows.shape[1:] != slot.output_signal.shape:  # type: ignore[union-attr]
+            if type(rows) is not np.ndarray or rows.shape[1:] != self._row_shapes[slot.id]:
                 raise CraniuxError(
                     f"{slot.key} returned {getattr(rows, 'shape', rows)!r:.60}, but its preflight described "
-                    f"an array of rows x {slot.output_signal and slot.output_signal.shape}."
+                    f"an array of rows x {self._row_shapes[slot.id]}."
                 )
             if not _all_finite(rows):
                 rows, block.invalid = _repaired(rows, 0.0), "non-finite"
@@ -104,12 +106,12 @@ class Stepper:
         block.features = chain.held
         engine.process(block)
         control = np.array(engine.control, dtype=np.float64, ndmin=1)
-        if control.shape != chain.source_signal.shape:
+        if control.shape != self._control_shape:
             raise CraniuxError(
                 f"processing set a control signal of shape {control.shape}, but its preflight described "
                 f"{chain.source_signal.shape}. Return signal.control(...) from preflight with a name for each value."
             )
-        if not _all_finite(control):
+        if not math.hypot(*control.tolist()) < 1e150:
             control, block.invalid = np.zeros_like(control), "non-finite"
         engine.control = control
         self._collect(chain.slots[""], block)

@@ -14,7 +14,7 @@ from craniux import wire
 from craniux.errors import CraniuxError
 from craniux.recording.journal import SUFFIX, JournalReader, JournalWriter, read_header
 from craniux.recording.open_run import OpenRun, create_journal
-from craniux.recording.records import ACKNOWLEDGEMENT, DELIVERY, RECORD_KINDS, ROLE_NAMES, STAMP, Stamp
+from craniux.recording.records import ACKNOWLEDGEMENT, DELIVERY, ENTRY_LENGTH, RECORD_KINDS, ROLE_NAMES, STAMP, Stamp
 from craniux.ring.child import Parent
 from craniux.ring.network import Answers, Network, dispatch
 
@@ -128,17 +128,25 @@ class Recorder:
                 peer, *parts = self._records.recv_multipart(zmq.DONTWAIT)
             except zmq.Again:
                 return False
-            if len(parts) == 1 and len(parts[0]) >= DELIVERY.size + STAMP.size:
-                self._take(peer, memoryview(parts[0]))
+            if len(parts) == 1 and len(parts[0]) >= DELIVERY.size:
+                self._take_message(peer, memoryview(parts[0]))
         return True
 
-    def _take(self, peer: bytes, message: memoryview) -> None:
+    def _take_message(self, peer: bytes, message: memoryview) -> None:
         oldest, attempt = DELIVERY.unpack_from(message)
-        entry = message[DELIVERY.size :]
+        start = DELIVERY.size + ENTRY_LENGTH.size
+        while start < len(message):
+            (length,) = ENTRY_LENGTH.unpack_from(message, start - ENTRY_LENGTH.size)
+            if not STAMP.size <= length <= len(message) - start:
+                return
+            self._take(peer, oldest, attempt, message[start : start + length])
+            start += length + ENTRY_LENGTH.size
+
+    def _take(self, peer: bytes, oldest: int, attempt: int, entry: memoryview) -> None:
         stamp = Stamp(*STAMP.unpack_from(entry))
         if stamp.role >= 3:
             return
-        stream = self._streams.setdefault(stamp.stream, _Stream())
+        stream = self._streams.get(stamp.stream) or self._streams.setdefault(stamp.stream, _Stream())
         # What the sender no longer holds was acknowledged, perhaps by an earlier life of this process.
         stream.wanted = max(stream.wanted, oldest)
         stream.peer, stream.attempt, stream.lacking = peer, attempt, stamp.number > stream.wanted

@@ -11,8 +11,10 @@ RECORD_KINDS = {
 
 # In front of each packed record, on the socket and in the journal.
 STAMP = struct.Struct("<8sQIBBq")
-# In front of the stamp, on the socket only: the oldest record that the sender holds, and its attempt.
+# A message to the recorder starts with the oldest record that the sender holds, and its attempt. Then come
+# entries (a stamp and a record), each after its length.
 DELIVERY = struct.Struct("<QI")
+ENTRY_LENGTH = struct.Struct("<I")
 # Back to the sender: records below the first are on disk; the second is the next one wanted; then the attempt,
 # and whether a record was skipped.
 ACKNOWLEDGEMENT = struct.Struct("<QQI?")

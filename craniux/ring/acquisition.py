@@ -25,15 +25,19 @@ _RESEND_NS = 300_000_000
 _BUFFERED_SECONDS = 5.0
 
 
-@dataclass
+@dataclass(slots=True)
 class _Flight:
+    """The block in the ring. Its `record` is made once it is back, so that the other roles have the cores."""
+
     block: Block
     raw: Array
     message: bytes
     arrived_ns: int
+    taken_ns: int
     sent_ns: int
     resend_ns: int
-    record: dict[str, Any]
+    unsent_raw: dict[str, Any] | None
+    record: dict[str, Any] | None = None
 
 
 class AcquisitionNode(Node):
@@ -180,22 +184,36 @@ class AcquisitionNode(Node):
         self._age_ns = now - taken_ns
         if self._age_ns > self._stale_ns and not self.fast:
             block.invalid = block.invalid or "stale"
-        raw = block.signal
-        # Raw samples leave first, so that they are safe whatever the stages do.
-        self.outbox.put(self.run, {**head.commit(block), "arrived_ns": arrived_ns})
+        raw, raw_record = block.signal, head.commit(block)
+        raw_record["arrived_ns"] = arrived_ns
         self.next_index, self.next_sample = head.next_index, head.next_sample
-        message = wire.pack(self.stepper.step(block))
-        self.next.send(message)
+        if not self.hurried:
+            # Raw samples leave first, so that no role can act on a block that this process's death would lose.
+            self.outbox.put(self.run, raw_record)
+        try:
+            message = wire.pack(self.stepper.step(block))
+        except Exception:
+            if self.hurried:
+                self.outbox.put(self.run, raw_record)
+            raise
         sent_ns = time.perf_counter_ns()
-        self._flight = _Flight(
-            block, raw, message, arrived_ns, sent_ns, sent_ns + _RESEND_NS, self.stepper.record(block)
-        )
-        self._last_arrived_ns = arrived_ns
-        if block.invalid == "gap":
-            self._clock = SampleClock(block.rate)
-        self._clock.observe(head.next_sample, taken_ns)
+        self.next.send(message)
+        unsent_raw = raw_record if self.hurried else None
+        self._flight = _Flight(block, raw, message, arrived_ns, taken_ns, sent_ns, sent_ns + _RESEND_NS, unsent_raw)
         if head.protocol.position != step_before:
             self.checkpoint()
+
+    def settle(self) -> None:
+        flight = self._flight
+        if not flight or flight.record is not None:
+            return
+        if flight.unsent_raw:
+            self.outbox.put(self.run, flight.unsent_raw)
+        flight.record = self.stepper.record(flight.block)
+        self._last_arrived_ns = flight.arrived_ns
+        if flight.block.invalid == "gap":
+            self._clock = SampleClock(flight.block.rate)
+        self._clock.observe(self.head.next_sample, flight.taken_ns)
         self.start_jobs()
 
     def take_block(self, fields: list[Any]) -> None:
@@ -213,6 +231,7 @@ class AcquisitionNode(Node):
         if done_ns - flight.arrived_ns > self._block_ns and not self.fast:
             self._overruns += 1
         self._backlog = envelope.get("backlog", "")
+        self.settle()
         self.head.accept(feedback, envelope)
         self._land_block(flight, done_ns)
         protocol = self.head.protocol
@@ -221,11 +240,12 @@ class AcquisitionNode(Node):
             self.state = "wants suspend" if protocol.suspends else "failed"
 
     def _land_block(self, flight: _Flight, done_ns: int) -> None:
+        self.settle()
         self._flight = None
         try:
             self.views.publish(flight.block, self.stepper, flight.raw)
             timing = {"done_ns": done_ns, "began_ns": flight.arrived_ns, "busy_ns": flight.sent_ns - flight.arrived_ns}
-            self.put({**flight.record, **timing})
+            self.put({**(flight.record or {}), **timing})
         except Exception as error:
             self.state = "idle"
             self.raised(error, flight.block)

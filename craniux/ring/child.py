@@ -29,7 +29,8 @@ def spawn(module: str, *arguments: str, capture_log: bool = False) -> "subproces
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE if capture_log else None,
         env={**os.environ, **ONE_THREAD, "PYTHONIOENCODING": "utf-8"},
-        start_new_session=True,
+        # Not a new session: Linux shares the cores evenly between those, whatever a process's priority.
+        process_group=None if sys.platform == "win32" else 0,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
 
@@ -54,11 +55,6 @@ def exit_when_closed(incoming: IO[bytes]) -> None:
         os._exit(0)
 
     threading.Thread(target=wait, daemon=True).start()
-
-
-def lower_priority(steps: int) -> None:
-    if hasattr(os, "nice"):
-        os.nice(steps)
 
 
 class Parent:

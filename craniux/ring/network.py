@@ -18,6 +18,8 @@ from craniux.errors import CraniuxError, explain
 
 LOOPBACK = "127.0.0.1"
 _RESEND_SECONDS = 1.0
+# A plain number, since an enum is slow to pass in every block.
+DONT_WAIT = int(zmq.DONTWAIT)
 
 Socket = zmq.Socket[bytes]
 Address = tuple[str, int]
@@ -114,8 +116,10 @@ class Link:
 
     def send(self, payload: bytes) -> None:
         """Send without waiting. With a peer that is gone it is dropped, since every sender tries again."""
-        with suppress(zmq.Again):
-            self.socket.send(payload, zmq.DONTWAIT)
+        try:
+            self.socket.send(payload, DONT_WAIT)
+        except zmq.Again:
+            return
 
     def receive(self, timeout: float = 0.0) -> wire.Message | None:
         if not self.socket.poll(round(timeout * 1000)):

@@ -30,6 +30,7 @@ from craniux.ring.views import VIEW, Views
 
 PREFLIGHT_SECONDS = 180.0
 _CHORE_SECONDS = 0.1
+_SHORT_BLOCK_SECONDS = 0.008
 _BEAT_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 1.0
 _READING_REQUESTS = {"status", "ping", "describe", "settings", "display", "clock"}
@@ -52,9 +53,11 @@ class Node:
         self._waker.connect("inproc://wake")
         self._answers = Answers(self.inbox)
         self.views = Views(self.network)
-        self.outbox = Outbox(self.network, self.role)
+        self.outbox = Outbox(setup["key"], self.role)
         self.next: Link | None = None
         self.ready = False
+        # Whether blocks follow each other too closely for each record to be sent at once.
+        self.hurried = False
         self._prepared: Chain | None = None
         self.trainings: dict[tuple[Slot, int], Training] = {}
         # Events from other threads, and events with no block to go with.
@@ -94,6 +97,9 @@ class Node:
     def take_block(self, fields: list[Any]) -> None:
         raise NotImplementedError
 
+    def settle(self) -> None:
+        """Finish what was put off until a block is back, since something else is about to touch the chain."""
+
     def wake(self) -> None:
         """End the loop's wait. Any thread may call it."""
         with self._waker_lock, suppress(zmq.ZMQError):
@@ -117,6 +123,7 @@ class Node:
                 if type(message) is list:
                     self.take_block(message)
                 else:
+                    self.settle()
                     reads = isinstance(message, dict) and str(message.get("kind")) in _READING_REQUESTS
                     self._answers.serve(peer, message, lambda kind, given: dispatch(self, kind, given), once=not reads)
         except wire.MalformedMessageError as error:
@@ -131,6 +138,7 @@ class Node:
         if now >= self._beat_at:
             self._beat_at = now + _BEAT_SECONDS
             self.parent.beat(self.setup["limits"]["hang_seconds"])
+        self.settle()
         self.outbox.service()
         self.views.service()
         if not self.ready:
@@ -155,6 +163,7 @@ class Node:
             self._rescue()
         with self._waker_lock:
             self._waker.close(linger=0)
+        self.outbox.close()
         self.network.close()
 
     def _rescue(self) -> None:
@@ -264,6 +273,7 @@ class Node:
         return not (self.fast and self.trainings)
 
     def _land(self, slot: Slot, number: int, outcome: dict[str, Any]) -> None:
+        self.settle()
         try:
             self.chain.apply({"kind": "job", "slot": slot.id, "number": number, **outcome})
         except Exception as error:
@@ -315,6 +325,9 @@ class Node:
         for slot, number in [key for key in self.trainings if key[0] not in self.chain.slots.values()]:
             self.trainings.pop((slot, number)).cancel()
         self.ready, self.error = True, ""
+        block_seconds = (self.chain.input_signal or self.chain.source_signal).block_seconds
+        self.hurried = self.fast or block_seconds < _SHORT_BLOCK_SECONDS
+        self.outbox.batch_seconds = _SHORT_BLOCK_SECONDS if self.hurried else 0.0
         saved = wire.unpack(checkpoint) if checkpoint else None
         if saved:
             try:
@@ -382,6 +395,7 @@ class Node:
             self.enter_block(run, self.next_index, None)
         self.flush_events()
         self.put({"kind": "end", **self._position(), "results": self._results(), **self.stepper.changes()})
+        self.outbox.service()
         self.run, self.ended_run = 0, run
         self.checkpoint()
 

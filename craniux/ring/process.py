@@ -6,7 +6,8 @@ from typing import Any
 
 from craniux.engine import registry
 from craniux.errors import CraniuxError
-from craniux.ring.child import Parent, PipeParent, lower_priority
+from craniux.ring.child import Parent, PipeParent
+from craniux.ring.priority import defer_this_process, favour_this_process
 
 # The recorder may have a long run to finish and verify after its launcher has died.
 _RECORDER_PATIENCE_SECONDS = 3600.0
@@ -34,9 +35,10 @@ def serve(setup: dict[str, Any], parent: Parent) -> None:
 
 def main() -> None:
     if sys.argv[1] == "recorder":
-        lower_priority(5)
+        defer_this_process()
         parent = PipeParent(_RECORDER_PATIENCE_SECONDS)
     else:
+        favour_this_process()
         parent = PipeParent()
     # A helper thread that has the GIL gives it back to the loop after this long, not the usual 5 ms.
     sys.setswitchinterval(0.0005)

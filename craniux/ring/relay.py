@@ -17,6 +17,9 @@ _SETTLE_MS = 5
 class Relay(Node):
     """Acquisition sends a block again until it comes back, so a repeat is answered from memory, never run twice."""
 
+    # Views and records wait this long after a block is passed on, so that the roles after this one have the cores.
+    courtesy_seconds = 0.001
+
     def __init__(self, setup: dict[str, Any], parent: Parent) -> None:
         super().__init__(setup, parent)
         self._waiting: list[Any] | None = None
@@ -65,9 +68,11 @@ class Relay(Node):
             outgoing = self.stepper.step(block)
             self.after_step(block)
             self._answer = (block.index, wire.pack(outgoing))
-            self.next.send(self._answer[1])
             busy_ns = time.perf_counter_ns() - began
+            self.next.send(self._answer[1])
             self.next_sample += block.samples
+            if not self.hurried:
+                time.sleep(self.courtesy_seconds)
             self.views.publish(block, self.stepper)
             self.put({**self.stepper.record(block), "began_ns": began, "busy_ns": busy_ns})
             self.start_jobs()
@@ -88,6 +93,8 @@ class Relay(Node):
 
 class ApplicationNode(Relay):
     """A relay that also owns the devices."""
+
+    courtesy_seconds = 0.0002
 
     def __init__(self, setup: dict[str, Any], parent: Parent) -> None:
         super().__init__(setup, parent)

@@ -18,6 +18,7 @@ from craniux.engine.state import freeze, thaw
 from craniux.engine.training import progress_listener
 from craniux.errors import CraniuxError, explain
 from craniux.ring import child
+from craniux.ring.priority import defer_this_process
 
 _ARRAY = "__array_number__"
 
@@ -108,7 +109,7 @@ def _import(where: dict[str, str]) -> Any:
 
 
 def main() -> None:
-    child.lower_priority(10)
+    defer_this_process()
     incoming, outgoing = child.take_pipes()
     request = wire.unpack(wire.read_frame(incoming) or b"")
     arrays = [
