@@ -21,21 +21,21 @@ _COLUMNS, _ROWS = 34, 17
 _LINE_SECONDS = 10.0
 
 
-def follow(session: Session, interrupted: Callable[[], bool]) -> None:
+def follow(session: Session, interrupted: Callable[[], bool], plain_lines: bool) -> None:
     """Show the session until it has stopped, or `interrupted` says so."""
     console = Console(stderr=True)
-    if console.is_terminal and not console.is_dumb_terminal:
+    if console.is_terminal and not console.is_dumb_terminal and not plain_lines:
         _follow_live(session, interrupted, console)
     else:
         _follow_in_lines(session, interrupted)
 
 
 def _follow_in_lines(session: Session, interrupted: Callable[[], bool]) -> None:
-    shown, shown_at, alarms = None, 0.0, list[str]()
+    shown, shown_at, shown_block, alarms = None, 0.0, 0, list[str]()
     while (status := session.status())["state"] != "stopped" and not interrupted():
         now = (status["state"], status["protocol"].get("number"))
-        if now != shown or (time.monotonic() - shown_at > _LINE_SECONDS and status["state"] == "running"):
-            shown, shown_at = now, time.monotonic()
+        if now != shown or (time.monotonic() - shown_at > _LINE_SECONDS and status["block"] != shown_block):
+            shown, shown_at, shown_block = now, time.monotonic(), status["block"]
             print(
                 f"{status['seconds']:6.1f} s  {status['state']}  {_step(status)}".rstrip(), file=sys.stderr, flush=True
             )

@@ -7,6 +7,9 @@ from hypothesis import HealthCheck, settings
 import craniux
 from tests import support
 
+# LSL multicasts by default, and no test may.
+os.environ["LSLAPICFG"] = str(Path(__file__).with_name("lsl_loopback.cfg"))
+
 settings.register_profile(
     "quick", derandomize=True, max_examples=50, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

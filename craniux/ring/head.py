@@ -95,7 +95,7 @@ class Head:
         return block
 
     def _take(self, feed: Feed, block: Block) -> Array:
-        delivery = feed.take(block.sample)
+        delivery = feed.take(block.sample, block.samples)
         self.arrived_ns = delivery.arrived_ns
         self._pending_gap += delivery.lost
         block.markers += delivery.markers

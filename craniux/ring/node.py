@@ -259,7 +259,7 @@ class Node:
 
     def start_jobs(self) -> None:
         for slot, job in self.chain.new_jobs():
-            self.trainings[slot, job.number] = Training(job, type(slot.component), self.wake)
+            self.trainings[slot, job.number] = Training(job, type(slot.component), self.wake, self.setup["threads"])
 
     def land_jobs(self) -> bool:
         """Hand over finished jobs. False while the next block has to wait for one, which is only when unpaced."""

@@ -55,14 +55,17 @@ def _restore_arrays(lifted: Any, arrays: list[Any]) -> Any:
 
 
 class Training:
-    """One job under way. `outcome` is set, and `wake` called, when it has ended."""
+    """One job under way. `outcome` is set, and `wake` called, when it has ended. `here` is for a debugger."""
 
-    def __init__(self, job: Job, owner: type, wake: Callable[[], None]) -> None:
+    def __init__(self, job: Job, owner: type, wake: Callable[[], None], here: bool) -> None:
         self.progress = 0.0
         self.outcome: dict[str, Any] | None = None
         self._wake = wake
         self._cancelled = False
         self._process: Any = None
+        if here:
+            threading.Thread(target=self._run_here, args=(job,), name="training", daemon=True).start()
+            return
         arrays: list[Any] = []
         request = {
             "modules": [_where(each.__module__) for each in (owner, job.function)],
@@ -76,6 +79,11 @@ class Training:
         self._cancelled = True
         if self._process:
             self._process.kill()
+
+    def _run_here(self, job: Job) -> None:
+        progress_listener.set(lambda fraction: setattr(self, "progress", float(fraction)))
+        self.outcome = run_here(job.function, copied_arguments(job))
+        self._wake()
 
     def _run(self, request: bytes, arrays: list[Any]) -> None:
         outcome = {"result": None, "error": "The training process died, perhaps for lack of memory. Try again."}

@@ -4,6 +4,7 @@ It has its fastest transport, shared memory. It records nothing, encrypts nothin
 """
 
 import asyncio
+import logging
 import os
 import time
 from collections.abc import AsyncGenerator
@@ -105,10 +106,18 @@ class Apply(ez.Unit):
         yield self.FEEDBACK, feedback
 
 
+class _GiveUp(logging.Handler):
+    """ezmsg logs a unit's exception and runs on, and the bench would wait for ever."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        os._exit(1)
+
+
 if __name__ == "__main__":
     _PIPES = child.take_pipes()
     os.environ["EZMSG_LOGLEVEL"] = "ERROR"
     ez.logger.setLevel("ERROR")
+    ez.logger.addHandler(_GiveUp())
     # A graph server of its own, so that the bench never joins another ezmsg system on this host.
     server = GraphService((LOOPBACK, 0)).create_server()
     first, second, third = Acquire(), Decode(), Apply()

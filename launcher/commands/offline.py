@@ -58,6 +58,11 @@ def replay(
         print(f"warning: changed since the run was recorded: {', '.join(outcome.changed_files)}", file=sys.stderr)
     if outcome.control is not None and outcome.control_blocks is not None:
         with craniux.open_run(run) as opened:
+            recorded = opened["processing.control"]
+            _, ours, theirs = np.intersect1d(outcome.control_blocks, recorded.blocks, return_indices=True)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                pairs = zip(outcome.control[ours].T, recorded.values[theirs].T, strict=False)
+                result["control_correlation"] = [np.corrcoef(pair)[0, 1] for pair in pairs]
             result.update(results=outcome.results, recorded_results=opened.results)
         if output:
             with replacing(output) as partial, partial.open("wb") as file:

@@ -50,7 +50,8 @@ def run(
         received: list[int] = []
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda number, frame: received.append(number))
-        follow(running, lambda: bool(received))
+        # A live panel would draw over a debugger's prompt.
+        follow(running, lambda: bool(received), plain_lines=one_process)
         running.stop()
         try:
             outcome, exit_code = running.wait(), 0
