@@ -2,6 +2,8 @@
 
 import bisect
 import dataclasses
+import zlib
+from collections import Counter
 
 import numpy as np
 
@@ -56,7 +58,9 @@ class Playback(Acquisition):
         self._markers = sorted(recording.markers, key=lambda marker: marker.sample)
         self._label_shift = 0
         if self.shuffle_labels is not None:
-            self._shuffle(np.random.default_rng(self.shuffle_labels))
+            # Runs of one paradigm share their order of cues, so one permutation would spoil them all alike.
+            name = self.file.replace("\\", "/").rpartition("/")[2]
+            self._shuffle(np.random.default_rng([self.shuffle_labels, zlib.crc32(name.encode())]))
         self._chunk, self._chunk_start = np.empty((0, 0)), 0
         self.origin: int | None = None
         units = [recording.channel_units[each] for each in picks] if recording.channel_units else [recording.unit]
@@ -73,7 +77,11 @@ class Playback(Acquisition):
         """Events trade labels. Kinematics, which must stay smooth, are turned by a quarter to three quarters."""
         before = list(self._markers)
         places = [place for place, marker in enumerate(before) if marker.label not in self._recording.structure]
-        for place, other in zip(places, rng.permutation(places), strict=True):
+        # Each label is dealt evenly over the true ones, so that none of the truth is left by chance.
+        takers, givers = (sorted(rng.permutation(places), key=lambda place: before[place].label) for _ in range(2))
+        counts = Counter(before[place].label for place in places)
+        turns = [(rank + rng.random()) / counts[label] for label in sorted(counts) for rank in range(counts[label])]
+        for place, other in zip(takers, (givers[each] for each in np.argsort(turns)), strict=True):
             marker = before[place]
             self._markers[place] = dataclasses.replace(before[other], sample=marker.sample, duration=marker.duration)
         self._label_shift = round(rng.uniform(0.25, 0.75) * len(self._recording))
