@@ -17,12 +17,17 @@ _OFFSETS = np.array([350.0, -220.0, 140.0, -90.0])
 class SimulatedEegEog(ScalpSource):
     """Simulated EEG, and EOG from beside the eyes, of a subject who follows the feedback's `cue`.
 
-    Each eye electrode has an offset, noise and a share of the blinks. Looks leak into the frontal and temporal EEG.
+    The mu rhythm has a steady part, as in a practised user: half a second of an irregular one so often looks like ERD
+    that a hand closes in most rests. Each eye electrode has an offset, noise and a share of the blinks. Looks leak into the frontal and temporal EEG.
     """
 
     channels = Param(["F3", "T7", "C3", "P3", "Cz", "F4", "T8", "C4", "P4"], "Sites of the 10-10 system.")
     rate = Param(1000.0, "Samples a second.", unit="Hz", minimum=125, maximum=20_000)
     block_size = Param(40, "Samples in a block.", minimum=1, maximum=100_000)
+    depth = Param(0.65, "How strongly the subject responds; 0 for not at all.", minimum=0, maximum=1, live=True)
+    mu = Param(4.0, "RMS of the irregular part of the mu rhythm.", unit="µV", minimum=0, maximum=1e6, live=True)
+    steady_mu = Param(8.0, "RMS of its steady part, at rest.", unit="µV", minimum=0, maximum=1e6, live=True)
+    mu_hz = Param(11.0, "Frequency of the steady part.", unit="Hz", minimum=1, maximum=60)
     ipsilateral = Param(0.6, "The other hemisphere's share of an effort.", minimum=0, maximum=1, live=True)
     look = Param(400.0, "EOGR - EOGL in a full look to the right.", unit="µV", minimum=-1e6, maximum=1e6, live=True)
     look_delay = Param(0.55, "Median time from a cue to its look.", unit="s", minimum=0, maximum=60, live=True)
@@ -36,6 +41,8 @@ class SimulatedEegEog(ScalpSource):
             0.15 * (self.spread("F8") - self.spread("F7")), [-0.5, 0.5, 0.03, 0.0][: len(eyes)]
         )
         self._eye_blinks, self._eye_offsets = np.array([0.35, 0.25, 1.6, -0.4])[: len(eyes)], _OFFSETS[: len(eyes)]
+        self._mu_gains = np.array([self.spread(site, 20.0) for site in ("C3", "C4")])
+        self.mu_phases = np.array([0.0, 2.0])
         self.instruction: list[str | int] = []
         self.cue_began = self.gaze = self.aim = 0.0
         self.look_until = self.next_look = 0.0
@@ -47,9 +54,18 @@ class SimulatedEegEog(ScalpSource):
             self._start_look(act, side, block.time)
         efforts = {"left": (self.ipsilateral, 1.0), "right": (1.0, self.ipsilateral)}
         eeg = self.scalp(block, *(efforts.get(side, (0.0, 0.0)) if act == "move" else (0.0, 0.0)))
+        eeg += self._steady_mu(block) @ self._mu_gains
         eog = self._eye_offsets + 8 * self.rng.standard_normal((block.samples, len(self._eye_offsets)))
         eog += np.outer(self.blink * self.blink_wave, self._eye_blinks)
         return self.recorded(np.hstack([eeg, eog]) + np.outer(self.look * self._gaze(block), self._gaze_gains))
+
+    def _steady_mu(self, block: Block) -> Array:
+        """Samples x hemispheres. Its phase wanders, and it waxes and desynchronises with the irregular part."""
+        steps = self.rng.normal(2 * np.pi * self.mu_hz / self.rate, np.sqrt(1 / self.rate), (block.samples, 2))
+        phases = self.mu_phases + steps.cumsum(axis=0)
+        self.mu_phases = phases[-1] % (2 * np.pi)
+        level = self.steady_mu * np.exp(0.15 * self.waxing[:2]) * (1 - self.depth * self.desynchronised)
+        return np.asarray(np.sqrt(2) * level * np.sin(phases))
 
     def _intention(self, block: Block) -> str:
         cue, trial = str(block.feedback.get("cue", "")), block.feedback.get("trial", 0)

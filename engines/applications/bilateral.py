@@ -159,6 +159,8 @@ class Bilateral(Application):
             self.running = ""
             return
         self.trial, trial.first_block = self.trial + 1, block.index
+        # A veto holds for its own trial. Left in force, it would spoil a grasp and excuse a rest.
+        self.hands.locked = 0.0
         self.set_progress(self.running, 1 - (len(self.plan) + 1) / (self.planned + 1))
         if trial.task == "veto":
             self.hands.hands[trial.side or 0].driven = True
