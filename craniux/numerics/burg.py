@@ -19,15 +19,15 @@ def _lattice(forward: Array, backward: Array, polynomial: Array) -> float:
     autocorrelation, is quicker, but loses all accuracy at high orders on band-limited signals.
     """
     length = len(forward)
-    energy = cross = 0.0
-    for n in range(length):
-        backward[n] = forward[n]
-        energy += forward[n] * forward[n]
-    ahead = forward[1:]
+    first_sample, last_sample = forward[0], forward[length - 1]
+    # Each forward error stands beside the backward error that it is paired with, which is one sample older.
+    total = cross = 0.0
     for n in range(length - 1):
-        cross += ahead[n] * backward[n]
-    variance = energy / length
-    total = 2 * energy - forward[0] ** 2 - forward[length - 1] ** 2
+        f, b = forward[n + 1], forward[n]
+        forward[n], backward[n] = f, b
+        cross += f * b
+        total += f * f + b * b
+    variance = (total + first_sample**2 + last_sample**2) / (2 * length)
     polynomial[:] = 0.0
     polynomial[0] = 1.0
     for order in range(1, len(polynomial)):
@@ -41,23 +41,29 @@ def _lattice(forward: Array, backward: Array, polynomial: Array) -> float:
             first, second = polynomial[low], polynomial[order - low]
             polynomial[low] = first + reflection * second
             polynomial[order - low] = second + reflection * first
-        ahead = forward[order:]
-        count = len(ahead)
+        if order == len(polynomial) - 1:
+            break
         total = cross = 0.0
-        for n in range(count):
-            f, b = ahead[n] + reflection * backward[n], backward[n] + reflection * ahead[n]
-            ahead[n], backward[n] = f, b
-        further = ahead[1:]
-        for n in range(count - 1):
-            cross += further[n] * backward[n]
-            total += further[n] * further[n] + backward[n] * backward[n]
+        for n in range(length - order - 1):
+            f, b = forward[n + 1] + reflection * backward[n + 1], backward[n] + reflection * forward[n]
+            forward[n], backward[n] = f, b
+            cross += f * b
+            total += f * f + b * b
     return variance
+
+
+@compiled("f8[::1](i8)")
+def _aligned(length: int) -> Array:
+    """An array that starts on a cache line, so that no vector store straddles two."""
+    room = np.empty(length + 8)
+    start = np.int64(8 - room.ctypes.data // 8 % 8)
+    return room[start : start + length]
 
 
 @compiled("void(f8[:, ::1], i8, b1, f8[:, ::1], f8[::1])", reorder=True)
 def _fit(ring: Array, oldest: int, demean: bool, polynomials: Array, variances: Array) -> None:
     length = ring.shape[1]
-    forward, backward = np.empty(length), np.empty(length)
+    forward, backward = _aligned(length), _aligned(length)
     for channel in range(len(ring)):
         older, newer, tail = ring[channel, oldest:], ring[channel, :oldest], forward[length - oldest :]
         for n in range(len(older)):
