@@ -21,7 +21,7 @@ from .panels.source import SourcePanel
 from .window import Tell, Window
 
 _FRAME_MS = 30
-_SIDE_WIDTH = 268
+_SIDE_WIDTH = 256
 # In a narrower window the controls are a tab, and not beside the plots.
 _WIDE = 600
 _SETTINGS_FILES = "Craniux settings (*.json)"

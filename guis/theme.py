@@ -22,7 +22,7 @@ BACKGROUND, SURFACE, FIELD, BORDER = "#1b1e24", "#14161b", "#272b33", "#363b45"
 TEXT, MUTED, PURPLE, ERROR = "#e4e7ec", "#9aa1ad", "#cc79a7", "#ff9466"
 SERIES = (BLUE, ORANGE, GREEN, PURPLE, YELLOW, RED, WHITE, GREY)
 
-_ARROW = Path(__file__).with_name("arrow.svg").as_posix()
+_ARROW, _TICK = (Path(__file__).with_name(name).as_posix() for name in ("arrow.svg", "tick.svg"))
 _STYLE = f"""
 QToolTip {{ background: {FIELD}; color: {TEXT}; border: 1px solid {BORDER}; padding: 4px; }}
 QLabel[look="muted"] {{ color: {MUTED}; }}
@@ -37,7 +37,7 @@ QLineEdit:disabled {{ background: transparent; border-color: {FIELD}; color: {MU
 QLineEdit[look="edited"] {{ border-color: {YELLOW}; }}
 QLineEdit[look="error"] {{ border-color: {ERROR}; }}
 QCheckBox::indicator {{ width: 12px; height: 12px; border: 1px solid {GREY}; border-radius: 3px; }}
-QCheckBox::indicator:checked {{ background: {BLUE}; border-color: {BLUE}; }}
+QCheckBox::indicator:checked {{ background: {BLUE}; border-color: {BLUE}; image: url("{_TICK}"); }}
 QCheckBox::indicator:disabled {{ border-color: {BORDER}; }}
 QCheckBox::indicator:checked:disabled {{ background: {GREY}; }}
 QPushButton {{ background: {FIELD}; border: 1px solid {BORDER}; border-radius: 4px; padding: 4px 10px; }}
@@ -190,6 +190,19 @@ def axis_text(axis: Axis) -> str:
     return html.escape(f"{name} ({unit})" if name and unit else name or unit)
 
 
+def _style_axis(axis: Any) -> None:
+    font = QtGui.QFont()
+    font.setPixelSize(10)
+    axis.setPen(BORDER)
+    axis.setTextPen(MUTED)
+    axis.enableAutoSIPrefix(False)
+    axis.setStyle(maxTickLevel=0, maxTextLevel=0, tickLength=-3, tickFont=font, tickTextOffset=2)
+    axis.label.setFont(font)
+    axis.label.document().setDocumentMargin(2)
+    # Text is most of the cost of a frame, and an axis seldom changes.
+    axis.setCacheMode(QtWidgets.QGraphicsItem.CacheMode.DeviceCoordinateCache)
+
+
 class Plot(pg.PlotWidget):
     """A `pyqtgraph.PlotWidget` that stays where it is put: no panning, zooming or menu."""
 
@@ -198,15 +211,9 @@ class Plot(pg.PlotWidget):
         self.setMouseEnabled(False, False)
         self.hideButtons()
         self.setMinimumSize(120, 90)
-        self.plotItem.layout.setContentsMargins(4, 2, 10, 4)
+        self.plotItem.layout.setContentsMargins(6, 2, 10, 6)
         for side in ("bottom", "left"):
-            axis = self.getAxis(side)
-            axis.setPen(BORDER)
-            axis.setTextPen(MUTED)
-            axis.enableAutoSIPrefix(False)
-            axis.setStyle(maxTickLevel=1, maxTextLevel=0, tickLength=-3)
-            # Text is most of the cost of a frame, and an axis seldom changes.
-            axis.setCacheMode(QtWidgets.QGraphicsItem.CacheMode.DeviceCoordinateCache)
+            _style_axis(self.getAxis(side))
         self.set_title(title)
         self.set_axes(x, y)
 
@@ -214,7 +221,10 @@ class Plot(pg.PlotWidget):
         return QtCore.QSize(240, 160)
 
     def set_title(self, title: str) -> None:
-        self.setTitle(html.escape(title) or None, color=TEXT, size="12px", justify="left")
+        self.setTitle(html.escape(title) or None, color=TEXT, size="11px", justify="left")
+        if title:
+            self.plotItem.titleLabel.setMaximumHeight(22)
+            self.plotItem.layout.setRowFixedHeight(0, 22)
         # A long title is cut off, and does not push the plot out of its window.
         self.plotItem.titleLabel.setSizePolicy(*[QtWidgets.QSizePolicy.Policy.Ignored] * 2)
         self.plotItem.titleLabel.setMinimumWidth(1)
@@ -249,12 +259,8 @@ class Heatmap(Plot):
         self.bar = pg.ColorBarItem((0, 1), width=8, colorMap=colours, interactive=False, colorMapMenu=False)
         self.bar.setImageItem(self.image, insert_in=self.plotItem)
         self.bar.axis.setLabel(axis_text(value))
-        self.bar.axis.enableAutoSIPrefix(False)
-        self.bar.axis.setPen(BORDER)
-        self.bar.axis.setTextPen(MUTED)
+        _style_axis(self.bar.axis)
         self.bar.axis.setWidth(None)
-        self.bar.axis.setStyle(maxTickLevel=0, maxTextLevel=0)
-        self.bar.axis.setCacheMode(QtWidgets.QGraphicsItem.CacheMode.DeviceCoordinateCache)
         self._frame: Any = None
 
     def show_values(

@@ -10,11 +10,11 @@ Tell = Callable[[wire.Message], None]
 
 # Left, top, right and bottom, as shares of the screen.
 _TILES = {
-    "launcher": (0.0, 0.0, 0.23, 1.0),
-    "acquisition": (0.23, 0.0, 0.73, 0.48),
-    "processing": (0.23, 0.48, 0.73, 1.0),
-    "display": (0.73, 0.0, 1.0, 0.48),
-    "application": (0.73, 0.48, 1.0, 1.0),
+    "launcher": (0.0, 0.0, 0.21, 1.0),
+    "acquisition": (0.21, 0.0, 0.74, 0.48),
+    "processing": (0.21, 0.48, 0.74, 1.0),
+    "display": (0.74, 0.0, 1.0, 0.48),
+    "application": (0.74, 0.48, 1.0, 1.0),
     "setup": (0.1, 0.06, 0.9, 0.94),
 }
 _GAP, _USUAL_TITLE_BAR = 3, 28
@@ -60,6 +60,9 @@ class Window(QtWidgets.QWidget):
             self.raise_()
             self.activateWindow()
             self.tell({"kind": "raised"})
+        elif message["kind"] == "resize":
+            self._framed.stop()
+            self.resize(*message["size"])
 
     def warn(self, text: str) -> None:
         self.tell({"kind": "warning", "text": text})

@@ -16,7 +16,7 @@ from .setup import SetupPage
 
 
 class LauncherWindow(Window):
-    """With a `session` it watches that one. With a `choice` of source and folder it sets sessions up and starts them."""
+    """With a `session` it watches that one. With a `choice` of source and folder it sets sessions up."""
 
     def __init__(self, tell: Tell, session: wire.Message | None, monitor: int, choice: dict[str, Any] | None) -> None:
         super().__init__("launcher", tell, monitor)

@@ -39,7 +39,7 @@ class RecentSamples:
         return self._store[self._stop - min(self.count, self.count if count is None else count) : self._stop]
 
     def envelope(self, channels: slice, columns: int) -> tuple[Array, Array]:
-        """At most `columns` pairs of extremes: the age of each point as a share of the length, and points x channels."""
+        """At most `columns` pairs of extremes: their ages as shares of the length, and points x channels."""
         step = -(-self.length // max(1, columns))
         rows = self.newest()[:, channels]
         # Bins keep to the same samples as they scroll, so that the trace does not shimmer.

@@ -14,7 +14,7 @@ from .outputs import channel_map
 from .samples import RecentSamples, channel_faults, power_density
 from .traces import Traces
 
-_SECONDS = 5.0
+_SECONDS = 3.0
 _HIGHEST_HZ = 250.0
 _SURVEY_SECONDS = 0.5
 _SPECTROGRAM_SECONDS, _COLUMN_SECONDS, _COLUMNS = 0.25, 0.1, 100
@@ -37,6 +37,7 @@ class SourcePanel(Panel):
         self._surveyed_at = self._column_at = -math.inf
         self._time, self._levels = 0.0, (0.0, 0.0)
         self._columns: Array = np.empty((0, _COLUMNS))
+        self._density: Array = np.empty(0)
         self._new_columns = False
         power = ("", f"dB {signal.unit}²/Hz")
         self.traces = self.add(Traces(signal.channels, self._units), 0, 0, rows=2)
@@ -129,7 +130,8 @@ class SourcePanel(Panel):
             # A counter or a trigger line may rightly stand still.
             faults = zip(channel_faults(rows, density, samples.rate), self._units, strict=True)
             self.traces.faults = [fault if unit.endswith("V") else "" for fault, unit in faults]
-        decibels, band = self._shown_bins(density, len(rows), samples.rate)
+        self._density = density if self._density.shape != density.shape else 0.6 * self._density + 0.4 * density
+        decibels, band = self._shown_bins(self._density, len(rows), samples.rate)
         if np.isfinite(decibels).any():
             low, high = (float(each) for each in np.nanpercentile(decibels, [1, 99.5]))
             if max(abs(low - self._levels[0]), abs(high - self._levels[1])) > 6:

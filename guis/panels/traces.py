@@ -14,7 +14,7 @@ from .samples import RecentSamples
 
 Qt = QtCore.Qt
 
-_ROW, _TOP, _BOTTOM, _BOX = 14, 6, 20, 20
+_ROW, _TOP, _BOTTOM, _BOX = 15, 6, 20, 20
 _LEFT = Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter
 _RIGHT = Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
 
@@ -51,8 +51,8 @@ class Traces(QtWidgets.QWidget):
         units = np.array(self._units)
         for unit in set(self._units):
             usual = spreads[(units == unit) & (spreads > 0) & np.isfinite(spreads)]
-            wanted = 5 * float(np.median(usual)) if len(usual) else 0.0
-            if wanted and not 0.3 < wanted / self._spans.get(unit, math.inf) < 1.5:
+            wanted = 8 * float(np.median(usual)) if len(usual) else 0.0
+            if wanted and not 0.3 < wanted / self._spans.get(unit, math.inf) < 1.4:
                 self._spans[unit] = _round_up(0.8 * wanted)
 
     def resizeEvent(self, event: Any) -> None:

@@ -13,7 +13,6 @@ from ..panel import Panel
 from .outputs import band_edges, channel_map
 
 _MOST_ARROWS = 400
-_PERCENTILES = ("80", "90", "95")
 
 
 def _spokes(ends: Array) -> dict[str, Any]:
@@ -41,21 +40,16 @@ class TuningPanel(Panel):
         self.vectors.setAspectLocked()
         self.contributions = self.vectors.plot(pen=theme.pen(theme.BLUE), antialias=True)
         self.resultant = self.vectors.plot(pen=theme.pen(theme.ORANGE, 3), antialias=True)
-        self._reach = 0.0
-        self._fit_vectors(1.0)
+        self._reach = self._shown_reach = 0.0
+        self.vectors.setRange(xRange=(-1, 1), yRange=(-1, 1))
 
     def _build_distribution(self) -> None:
-        self.distribution = self.add(theme.plot("R² against chance", ("R²", ""), ("Features", "count")), 0, 1)
+        self.distribution = self.add(
+            theme.plot("R² against chance", ("R² · dashed: 80, 90, 95% of chance", ""), ("Features", "count")), 0, 1
+        )
         self.bars = pg.BarGraphItem(x=[0], height=[0], width=0, pen=pg.mkPen(None))
         self.distribution.addItem(self.bars)
-        self.chance = [
-            pg.InfiniteLine(
-                pen=theme.pen(theme.WHITE, dashed=True),
-                label=f"{name}%",
-                labelOpts={"position": 0.1 + 0.14 * place, "color": theme.TEXT, "anchors": [(0, 0.5)] * 2},
-            )
-            for place, name in enumerate(_PERCENTILES)
-        ]
+        self.chance = [pg.InfiniteLine(pen=theme.pen(theme.WHITE, dashed=True)) for _ in range(3)]
         for line in self.chance:
             self.distribution.addItem(line, ignoreBounds=True)
         self.threshold = theme.Threshold(self.distribution, lambda r2: self.set("r2_threshold", r2), bounds=(0, 1))
@@ -76,6 +70,8 @@ class TuningPanel(Panel):
         for item in (self.bars, self.threshold, *self.chance, self.map.image, self.used, self.unused):
             item.setVisible(model is not None)
         if model is None:
+            assert self.input_signal
+            self._show_map(np.zeros(self.input_signal.size))
             self.summary.setText("Not trained yet. Gather examples with Collect, then press Train.")
             return
         r2, chosen = model["r2"], self.values["r2_threshold"]
@@ -89,8 +85,8 @@ class TuningPanel(Panel):
         reach = max(float(r2.max()), 1e-3)
         self.directions.setRange(xRange=(-reach, reach), yRange=(-reach, reach))
         self.summary.setText(
-            f"{(r2 > threshold).sum()} of {len(r2)} features are used: those with R² above {threshold:.3g}"
-            + (", the 95th percentile of chance." if chosen is None else ".")
+            f"{(r2 > threshold).sum()} of {len(r2)} features have R² above {threshold:.3g}"
+            + (", the 95th percentile." if chosen is None else ".")
         )
 
     def _show_distribution(self, r2: Array, percentiles: Array, threshold: float) -> None:
@@ -113,7 +109,7 @@ class TuningPanel(Panel):
         self.map.show_values(r2.reshape(len(self.input_signal.channels), -1), (0.0, float(r2.max())), x=edges)
 
     def draw(self) -> None:
-        if "contributions" not in self.outputs or "control" not in self.outputs:
+        if not self.models["model"] or "contributions" not in self.outputs or "control" not in self.outputs:
             return
         parts, control = np.asarray(self.outputs["contributions"]), np.atleast_2d(self.outputs["control"])
         lengths = np.linalg.norm(parts, axis=1)
@@ -128,8 +124,7 @@ class TuningPanel(Panel):
 
     def _fit_vectors(self, length: float) -> None:
         """The view grows at once and shrinks slowly, so that it does not flicker."""
-        self._reach = max(0.998 * self._reach, length, 1e-9)
-        shown = min(high for _, high in self.vectors.viewRange())
-        if not 0.4 * shown < self._reach <= shown or not self.outputs:
-            reach = 1.25 * self._reach
+        self._reach = max(0.995 * self._reach, length, 1e-9)
+        if not 0.5 * self._shown_reach < self._reach <= self._shown_reach:
+            reach = self._shown_reach = 1.15 * self._reach
             self.vectors.setRange(xRange=(-reach, reach), yRange=(-reach, reach), padding=0)

@@ -23,7 +23,7 @@ from craniux import wire
 from craniux.guis import theme
 from craniux.session.watching import Watcher
 
-os.environ["QT_QPA_PLATFORM"] = "offscreen"
+os.environ.update(QT_QPA_PLATFORM="offscreen", QT_FONT_DPI="96")
 APP = theme.application()
 QTest = importlib.import_module(f"{pyqtgraph.Qt.QT_LIB}.QtTest").QTest
 Qt = QtCore.Qt
@@ -72,6 +72,15 @@ def type_into(field, text):
     QTest.keyClick(field, Qt.Key.Key_Return)
 
 
+def choose(box, text):
+    """Open a list, and pick an item."""
+    assert box.isVisible() and box.isEnabled() and box.findText(text) >= 0
+    box.showPopup()
+    box.view().setCurrentIndex(box.model().index(box.findText(text), 0))
+    QTest.keyClick(box.view(), Qt.Key.Key_Return)
+    APP.processEvents()
+
+
 def mouse(widget, kind, at, button=NO_BUTTON, held=NO_BUTTON):
     at, screen = QtCore.QPointF(at), QtCore.QPointF(widget.mapToGlobal(at))
     kind = getattr(QtCore.QEvent.Type, kind)
@@ -88,7 +97,10 @@ def _place(view_box, x, y):
 def click_plot(plot, x, y):
     """Click at a point given in a plot's own units."""
     screenshot(plot)
-    widget, at = _place(plot.getViewBox(), x, y)
+    mouse_click(*_place(plot.getViewBox(), x, y))
+
+
+def mouse_click(widget, at):
     mouse(widget, "MouseMove", at)
     mouse(widget, "MouseButtonPress", at, LEFT, LEFT)
     mouse(widget, "MouseButtonRelease", at, LEFT)

@@ -1,0 +1,156 @@
+"""Windows as users get them: each in its own process, on a real X server."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import craniux
+from craniux.guis.companions import Windows
+from craniux.guis.desk import WINDOWS, Desk
+from craniux.session.directory import live_session
+from tests.support import COMMAND, advance, cli, eventually, is_alive, need_program, refusal, write
+
+
+@pytest.fixture
+def screen(monkeypatch):
+    need_program("xdotool")
+    command = [need_program("Xvfb"), "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-screen", "0", "1440x900x24"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
+        monkeypatch.setenv("DISPLAY", f":{server.stdout.readline().strip()}")
+        monkeypatch.setenv("QT_QPA_PLATFORM", "xcb")
+        yield
+        server.terminate()
+
+
+@pytest.fixture
+def no_screen(monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr("sys.platform", "linux")
+
+
+def xdotool(*arguments):
+    return subprocess.run(["xdotool", *map(str, arguments)], capture_output=True, text=True).stdout
+
+
+def place_of(name):
+    """Left, top, width and height of a window that is on the screen."""
+    title = "^Craniux$" if name == "launcher" else f"^Craniux {name}$"
+    found = xdotool("search", "--onlyvisible", "--name", title, "getwindowgeometry", "--shell")
+    values = dict(line.split("=") for line in found.split())
+    return values and [int(values[each]) for each in ("X", "Y", "WIDTH", "HEIGHT")]
+
+
+def window_processes(parent):
+    lines = {each: each.cmdline() for each in psutil.Process(parent.pid).children() if is_alive(each.pid)}
+    return {line[-1]: each for each, line in lines.items() if "craniux.guis.window_process" in line}
+
+
+def press_start():
+    """It does nothing until the page has loaded."""
+    left, top, width, height = place_of("launcher")
+    if not Path("runs").exists():
+        xdotool("mousemove", left + width - 60, top + height - 26, "click", 1, "sleep", 0.3)
+    return Path("runs").exists()
+
+
+def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(screen):
+    write("mouse.toml", 'extends = "center-out"\nprotocol = []\n[acquisition]\nchannels = 4\nfollow = "mouse"')
+    with subprocess.Popen([*COMMAND, "gui", "mouse.toml"], stdout=subprocess.PIPE, text=True) as gui:
+        try:
+            eventually(lambda: place_of("launcher"))
+            eventually(press_start)
+            eventually(lambda: live_session(Path("runs")))
+            with craniux.connect("runs") as client:
+                advance(client)
+                _check_tiles()
+                left, top, width, height = place_of("display")
+                xdotool("mousemove", left + width // 2, top + height // 8)
+                advance(client, 30)
+
+                windows = window_processes(gui)
+                assert windows.keys() == set(WINDOWS)
+                for process in windows.values():
+                    process.suspend()
+                advance(client, 45)
+                for process in windows.values():
+                    process.kill()
+                advance(client, 10)
+
+                with subprocess.Popen([*COMMAND, "gui", "--dir", "runs", "--window", "acquisition"]) as attached:
+                    try:
+                        eventually(lambda: place_of("acquisition"))
+                        reopened = window_processes(attached)["acquisition"]
+                        status = advance(client, 10)
+                        client.stop()
+                    finally:
+                        attached.terminate()
+            path = gui.communicate(timeout=60)[0].strip()
+        finally:
+            gui.terminate()
+    assert (gui.returncode, attached.returncode) == (0, 0) and not is_alive(reopened.pid)
+    assert status["lost_samples"] == 0 and not any(each["restarts"] for each in status["processes"].values())
+    with craniux.open_run(path) as run:
+        assert np.array_equal(run.blocks, np.arange(len(run.blocks))) and (run.timing["done_ns"] > 0).all()
+        assert not run.events("gap", "fault", "restart")
+        assert run["acquisition.intent"].values[:, 1].max() > 0.99
+        assert len(run.file["display/block"]) > 5
+
+
+def _check_tiles():
+    def tidy():
+        places = [place_of(name) for name in WINDOWS]
+        cover = np.zeros((2000, 2000), int)
+        for left, top, width, height in filter(None, places):
+            cover[top : top + height, left : left + width] += 1
+        return cover.max() == 1 and cover.sum() == cover[:900, :1440].sum() > 0.9 * 900 * 1440
+
+    eventually(tidy)
+
+
+def test_showing_a_window_reopens_one_that_is_frozen_or_dead(monkeypatch):
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    warnings = []
+    desk = Desk(Windows().options(), warnings.append)
+
+    def served(condition):
+        return eventually(lambda: desk.serve(0.02) or condition())
+
+    try:
+        desk.open(["launcher"])
+        frozen = desk.windows["launcher"]
+        psutil.Process(frozen.process.pid).suspend()
+        desk.show("launcher")
+        served(lambda: desk.windows["launcher"] is not frozen and desk.windows["launcher"].verdict == "")
+        assert not is_alive(frozen.process.pid) and warnings == []
+        desk.windows["launcher"].process.kill()
+        served(lambda: not desk.windows)
+        assert "craniux gui --attach" in warnings[0]
+    finally:
+        desk.close()
+
+
+@pytest.mark.skipif(os.name != "posix" or os.uname().sysname != "Linux", reason="other systems always have a screen")
+def test_without_a_screen_the_demo_says_so_and_goes_on(no_screen):
+    done = cli("demo", "--fast", "--seconds", 1)
+    assert "without windows" in done.stderr and "DISPLAY" in done.stderr and "blocks" in done.stdout
+    assert "There is no screen" in refusal("gui")
+
+
+def test_a_qt_that_would_abort_is_explained(monkeypatch):
+    monkeypatch.setenv("QT_QPA_PLATFORM", "no-such-platform")
+    assert "no-such-platform" in refusal("gui")
+
+
+def test_a_missing_library_is_named(monkeypatch):
+    Path("broken/PyQt5").mkdir(parents=True)
+    write("broken/PyQt5/__init__.py", "")
+    for module in ("QtCore", "QtWidgets"):
+        write(f"broken/PyQt5/{module}.py", 'raise ImportError("libGL.so.1: cannot open shared object file")')
+    monkeypatch.setenv("PYTHONPATH", str(Path("broken").absolute()))
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    assert "libGL.so.1" in refusal("gui")
