@@ -9,6 +9,8 @@ from craniux.engine.block import Array
 LEFT, RIGHT = -1, 1
 # A look ends below this share of the threshold, so that noise at the threshold does not cut it in two.
 _RELEASE = 0.8
+# The vertical signal of a blink leads the horizontal, and may have fallen to half its peak by the time of a crossing.
+_BLINK_SHARE = 1 / 3
 
 
 def first_peak(eye: Array) -> int:
@@ -33,7 +35,7 @@ class Looks:
 class LookRules:
     """`left` and `right` are thresholds of opposite sign. `hold` and `swing` are counts of samples.
 
-    `blink` is the horizontal and the vertical signal at the height of a blink, or zeros if that is not known.
+    `blink` is the horizontal and the vertical peak of a blink, or zeros to take no crossing for one.
     """
 
     left: float
@@ -43,9 +45,8 @@ class LookRules:
     blink: tuple[float, float] = (0.0, 0.0)
 
     def is_blink(self, horizontal: float, vertical: float) -> bool:
-        """Whether vertical / horizontal is nearer to a blink's than to a look's, which is zero."""
-        ours, theirs = vertical * self.blink[0], horizontal * self.blink[1]
-        return abs(ours - theirs) < abs(ours)
+        """Whether a crossing is to the side that blinks leak to, with enough of a blink in the vertical signal."""
+        return horizontal * self.blink[0] > 0 and vertical * self.blink[1] > _BLINK_SHARE * self.blink[1] ** 2
 
 
 @dataclass

@@ -18,7 +18,8 @@ class SimulatedEegEog(ScalpSource):
     """Simulated EEG, and EOG from beside the eyes, of a subject who follows the feedback's `cue`.
 
     The mu rhythm has a steady part, as in a practised user: half a second of an irregular one so often looks like ERD
-    that a hand closes in most rests. Each eye electrode has an offset, noise and a share of the blinks. Looks leak into the frontal and temporal EEG.
+    that a hand closes in most rests. Each eye electrode has an offset, noise and a share of the blinks.
+    Looks leak into the frontal and temporal EEG.
     """
 
     channels = Param(["F3", "T7", "C3", "P3", "Cz", "F4", "T8", "C4", "P4"], "Sites of the 10-10 system.")

@@ -56,7 +56,7 @@ class Hands:
                 self.locked = lock_seconds
             for hand in self.hands:
                 hand.driven = False
-        elif self.locked > 0:
+        elif self.locked > _ROUNDING:
             self.locked = lock_seconds if erd else self.locked - seconds
         if looked:
             # Only a look halts an opening, or the swing back from the look that began it would.

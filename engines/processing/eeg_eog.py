@@ -61,9 +61,7 @@ class EegEog(Processing):
         None, "ERD that closes the right hand; by default as calibrated.", unit="%", live=True, kind=float | None
     )
 
-    eyes = Model(
-        "The median `extremes` of looks to the left and right, and the direction of a `blink`.", plot="eeg-eog"
-    )
+    eyes = Model("The median `extremes` of looks to the left and right, and the peaks of a `blink`.", plot="eeg-eog")
     reference = Model("The `frequency` of interest, each side's reference `values`, and the `modulation` by frequency.")
     thresholds = Model("Each side's mean ERD when `active`, which is its threshold, and at `rest`.")
     eye = Output("The block's most sideways sample: horizontal, and any vertical.", unit="µV", axes=["axis"], plot="")

@@ -18,6 +18,7 @@ CUES = ("", "rest", "move-left", "move-right", "look-left", "look-right", "hold-
 FEWEST_TRIALS = 3
 # A look must be this many times as large as the eye signal is, in the median, just before a cue.
 _CLEARANCE = 3.0
+_HARMLESS_BLINK = 0.25
 
 
 def trials_of(examples: Examples, *cues: str, fewest: int = FEWEST_TRIALS) -> list[slice]:
@@ -35,7 +36,7 @@ def trials_of(examples: Examples, *cues: str, fewest: int = FEWEST_TRIALS) -> li
 
 
 def fit_eyes(examples: Examples) -> dict[str, Any]:
-    """The median extreme of the looks to each side, whose sign is the polarity, and where a blink points."""
+    """The median extreme of the looks to each side, whose sign is the polarity, and the peaks of a blink."""
     eye = examples["eye"]
     model: dict[str, Any] = {"extremes": [], "blink": [0.0, 0.0]}
     for side in SIDES:
@@ -52,7 +53,10 @@ def fit_eyes(examples: Examples) -> dict[str, Any]:
         raise CraniuxError("Looks to the left and to the right move the eye signal the same way. Check its electrodes.")
     if eye[:, 1].any() and trials_of(examples, "blink", fewest=0):
         blinks = [eye[each] for each in trials_of(examples, "blink")]
-        model["blink"] = np.median([each[first_peak(each[:, 1])] for each in blinks], axis=0).tolist()
+        peaks = np.median([[axis[first_peak(axis)] for axis in each.T] for each in blinks], axis=0)
+        # Where blinks stay far from the thresholds, to reject them could only cost the looks that come with one.
+        if abs(peaks[0]) > _HARMLESS_BLINK * min(map(abs, model["extremes"])):
+            model["blink"] = peaks.tolist()
     return model
 
 
