@@ -14,13 +14,14 @@ _SITES = ["Fz", "C3", "Cz", "C4", "CPz", "P7", "P3", "Pz", "P4", "P8", "PO7", "P
 _TARGET_WAVES = (("Pz", 35.0, 0.0, 0.06, 1.0), ("PO7", 22.0, -0.13, 0.025, -0.45), ("PO8", 22.0, -0.13, 0.025, -0.45))
 _VISUAL_WAVE = ("Oz", 25.0, 0.11, 0.02, 1.5)
 _WAVE_SDS = 4
+_SWINGS_IN_A_JOLT = 8
 
 
 class SimulatedP300(ScalpSource):
     """A subject who attends the marked symbol, or else writes `wants` and corrects mistakes.
 
     Each flash that a display reports gives a small visual response. A flash of the attended symbol also gives an
-    N200 and a P300, whose latency and height vary. An artefact is a slow swing under a random electrode.
+    N200 and a P300, whose latency and height vary. An artefact is a jolt of the headset, which swings every electrode.
     """
 
     channels = Param(_SITES, "Sites of the 10-10 system.")
@@ -32,8 +33,8 @@ class SimulatedP300(ScalpSource):
     p300 = Param(20.0, "Height of the P300 at Pz, at a `depth` of 1.", unit="µV", minimum=0, maximum=1e6, live=True)
     latency = Param(0.33, "Mean latency of the P300.", unit="s", minimum=0.2, maximum=1, live=True)
     jitter = Param(0.025, "SD of that latency.", unit="s", minimum=0, maximum=0.5, live=True)
-    artefacts_per_minute = Param(2.0, "How often an electrode is disturbed.", minimum=0, maximum=600, live=True)
-    artefact = Param(200.0, "Height of an artefact.", unit="µV", minimum=0, maximum=1e6, live=True)
+    artefacts_per_minute = Param(2.0, "How often the headset is jolted.", minimum=0, maximum=600, live=True)
+    artefact = Param(200.0, "SD of the swings of a jolt.", unit="µV", minimum=0, maximum=1e6, live=True)
 
     intended = Output("A selection's number, and the symbol that the subject attends in it.", plot="")
     said_all = Output("True once the subject has written what it wanted, or has given up.", plot="")
@@ -58,9 +59,7 @@ class SimulatedP300(ScalpSource):
             if marker.kind == "stimulus":
                 self._respond(marker)
         if self.rng.random() < self.artefacts_per_minute * block.seconds / 60:
-            gains = self.spread(str(self.rng.choice(self.channels)), 15.0)
-            width = self.rng.uniform(0.03, 0.1)
-            self.waves.append((block.time + _WAVE_SDS * width, width, self.rng.choice([-1, 1]) * self.artefact * gains))
+            self._jolt(block.time)
         samples = self.scalp(block)
         times = block.time + np.arange(block.samples) / self.rate
         self.waves = [wave for wave in self.waves if wave[0] + _WAVE_SDS * wave[1] > block.time]
@@ -93,3 +92,8 @@ class SimulatedP300(ScalpSource):
             height = self.depth * self.p300 * self.rng.lognormal(0, 0.25)
             for (_, _, after, width, share), gains in zip(_TARGET_WAVES, self._target_gains, strict=True):
                 self.waves.append((peak + after, width, height * share * gains))
+
+    def _jolt(self, time: float) -> None:
+        for _ in range(_SWINGS_IN_A_JOLT):
+            heights = self.artefact * self.rng.standard_normal(len(self.channels))
+            self.waves.append((time + self.rng.uniform(0.2, 0.6), self.rng.uniform(0.015, 0.05), heights))

@@ -38,6 +38,7 @@ class Selection:
     last_onset: int | None = None
     judged: int = 0
     rejected: int = 0
+    missed: int = 0
     missed_running: int = 0
     silent_seconds: float = 0.0
 
@@ -60,6 +61,7 @@ class FlashingApplication(Application):
     minimum_gap_seconds = Param(0.05, "Shortest such time.", unit="s", minimum=0.001, maximum=2, live=True)
     pause_seconds = Param(2.0, "Time to find the next symbol.", unit="s", minimum=0, maximum=60, live=True)
     repetitions = Param(10, "Repetitions in a selection, unless it stops early.", minimum=1, maximum=100, live=True)
+    make_up = Param(True, "Add repetitions for rejected and missed flashes, up to twice as many in all.", live=True)
     stop_early = Param(True, "Select as soon as one symbol reaches `confidence`.", live=True)
     confidence = Param(0.99, "Probability at which a selection stops early.", minimum=0.5, maximum=1, live=True)
     fewest_repetitions = Param(2, "No selection stops before this many.", minimum=1, maximum=100, live=True)
@@ -124,7 +126,9 @@ class FlashingApplication(Application):
         if silent or selection.missed_running >= _MOST_MISSED_RUNNING:
             return "unseen"
         running_out = len(selection.unshown) <= 1 or sum(selection.unshown.values()) <= _LEAD_SECONDS
-        if running_out and selection.repetitions < self.repetitions:
+        lost = selection.rejected + selection.missed
+        extra = min(self.repetitions, round(lost / selection.flashes_in_repetition)) * self.make_up
+        if running_out and selection.repetitions < self.repetitions + extra:
             self._present_repetition(selection, 0.0)
         return "ended" if not selection.unjudged or self._is_sure(selection) else ""
 
@@ -151,6 +155,7 @@ class FlashingApplication(Application):
         if marker.kind == "missed":
             selection.unjudged.pop(key, None)
             selection.missed_running, selection.last_onset = selection.missed_running + 1, None
+            selection.missed += 1
             self.missed_flashes += 1
             return
         if selection.last_onset is not None:
@@ -179,6 +184,9 @@ class FlashingApplication(Application):
             timing = (start / self.frame_rate, lit / self.frame_rate)
             stimuli.append(scene.Stimulus(label, *timing, shapes, data={**data, **extra}))
         schedule = self.present(stimuli)
+        if not selection.unshown:
+            # The display has been idle, so the first of these cannot be late.
+            selection.last_onset = None
         for item, group in enumerate(groups):
             selection.unshown[schedule, item] = (int(gaps[item]) + lit) / self.frame_rate
             selection.unjudged[schedule, item] = group

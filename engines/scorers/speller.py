@@ -11,6 +11,8 @@ from craniux.numerics.erp import area_under_curve
 _LABELS = ("target", "nontarget", "flash")
 # In a BCI2000 file, flashes further apart than this belong to two characters.
 _BREAK_SECONDS = 1.5
+# A schedule that no recording has, which tells the epochs of a test from the last ones of the training.
+_TESTED = -2
 
 
 @dataclass
@@ -45,7 +47,7 @@ class SpellerScorer(Scorer):
                 self._read_matrix(marker.data)
             elif marker.label in _LABELS and marker.kind != "missed":
                 self.flashes.append(self._describe(marker, block.rate))
-                marker.label, marker.data = "flash", {"item": len(self.flashes) - 1}
+                marker.label, marker.data = "flash", {"schedule": _TESTED, "item": len(self.flashes) - 1}
         return {}
 
     def _read_matrix(self, parameters: dict[str, Any]) -> None:
@@ -72,8 +74,8 @@ class SpellerScorer(Scorer):
         return _Flash(marker.label, self.groups[data["code"] - 1], (self.file, self.character), repetition)
 
     def score(self, block: Block, labels: dict[str, Any], outputs: dict[str, Any]) -> None:
-        for _, _, item, evidence, rejected in outputs.get("processing.epochs", ()):
-            if item >= 0:
+        for _, schedule, item, evidence, rejected in outputs.get("processing.epochs", ()):
+            if schedule == _TESTED:
                 self.flashes[int(item)].evidence, self.flashes[int(item)].rejected = float(evidence), bool(rejected)
 
     def results(self) -> dict[str, Any]:

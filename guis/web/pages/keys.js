@@ -1,6 +1,5 @@
 // Fills an element with the session's keyboard: rows of keys, with spaces between them.
 function showKeys(container, rows = []) {
-  "use strict";
   if (container.dataset.rows === JSON.stringify(rows)) return;
   container.dataset.rows = JSON.stringify(rows);
   container.replaceChildren();
