@@ -116,8 +116,13 @@ class Feed:
         self._thread.start()
 
     @property
+    def waiting(self) -> int:
+        """Samples in the buffer."""
+        return self._pushed - self._taken
+
+    @property
     def ready(self) -> bool:
-        return self._pushed - self._taken >= self._signal.block_size
+        return self.waiting >= self._signal.block_size
 
     @property
     def problem(self) -> str:
@@ -212,8 +217,9 @@ class Feed:
                 self._markers.append(marker)
 
     def take(self, first_sample: int, most: int | None = None) -> Delivery:
-        """The next block, with its markers counted so that it starts at `first_sample`. Only when `ready`.
+        """The next block, with its markers counted so that it starts at `first_sample`.
 
+        Call it only when `most` samples, by default a whole block, are waiting.
         A block ends early at a gap, so that the gap is recorded at its exact sample.
         """
         pieces: list[Array] = []

@@ -63,10 +63,10 @@ def _recording(path: Path, variables: Mapping[str, Any], options: ReadOptions) -
             )
     signal = _columns(path, "signal", variables["signal"])
     names = _texts(variables["channel_names"]) if "channel_names" in variables else []
-    if len(names) != signal.shape[1] and (names or signal.shape[1] > max(len(signal), 4096)):
+    if len(names) != signal.shape[1] and (names or signal.shape[1] > max(4 * len(signal), 256)):
         raise CraniuxError(
             f"{path}: 'signal' has shape {signal.shape}, which is not samples x channels. "
-            "Transpose it, or mend the names."
+            "Transpose it, or give a name for each channel."
         )
     kinematics = {
         name: _columns(path, name, variables[name]).astype(float) for name in _KINEMATICS if name in variables

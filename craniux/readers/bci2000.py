@@ -19,7 +19,7 @@ from craniux.readers.bci2000_header import Header, read_header
 from craniux.readers.recording import ReadOptions, Recording
 from craniux.readers.stored_rows import StoredRows
 
-_CHUNK_BYTES = 8 << 20
+_CHUNK_BYTES = 1 << 20
 _NO_MARKERS = ("SourceTime", "StimulusTime", "StimulusBegin")
 _FLASH_STATES = ("StimulusCode", "StimulusType")
 # A state that changes more often, such as a cursor or an eye tracker, is a signal and gives no markers.

@@ -15,9 +15,12 @@ from craniux.errors import CraniuxError
 
 Row = tuple[int, list[str]]
 
+NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null")
+
 _HEAD_LINES = 500
 _COMMENTS = ("#", "%")
 _NUMBER = re.compile(r"[-+−]?((\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_MISTYPED = re.compile(r"[-+]?\w?[.,]+\d+\w?|[-+]?\d+[.,]+\d*\w?|#.*[!?]")
 _UNIT = re.compile(r"[(\[]?([nuµμm]?v|(micro|milli)?volts?|m?s|sec|seconds|-)?[)\]]?", re.IGNORECASE)
 
 
@@ -71,8 +74,7 @@ def read_sheet(path: Path, lines: Iterable[str]) -> Sheet:
     # The later rows are surely data.
     typical = [cells for _, cells in with_numbers[len(with_numbers) // 2 :]]
     width = Counter(map(len, reversed(typical))).most_common(1)[0][0]
-    columns = list(zip(*(cells for cells in typical if len(cells) == width), strict=True))
-    numeric = [2 * sum(map(is_number, column)) >= max(1, sum(map(bool, column))) for column in columns]
+    numeric = [_holds_numbers(place, typical, [cells for _, cells in with_numbers]) for place in range(width)]
     start = _first_data_row(sheet, split, numeric)
     sheet.head, first_line = split[start:], split[start][0]
     header_line = _take_header(sheet, split[:start], numeric) or _take_commented_header(sheet, head, first_line, width)
@@ -104,7 +106,7 @@ def _delimiter(lines: list[str]) -> str:
     for delimiter in "\t;|,":
         # In `1,5 2,5` the commas are decimal marks, and in `1,<tab>2` the tab is padding.
         spoilers = {",": r"\d,\d+ +[-+]?\d+(,| |$)", "\t": r"[,;]\t"}.get(delimiter, "$^")
-        if 2 * sum(delimiter in line and not re.search(spoilers, line) for line in bare) > len(bare):
+        if 2 * sum(delimiter in line and not re.search(spoilers, line) for line in bare) >= max(1, len(bare)):
             return delimiter
     return " "
 
@@ -118,6 +120,13 @@ def _cells(sheet: Sheet, number: int, line: str) -> list[str]:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=sheet.delimiter, skipinitialspace=True))]
     except csv.Error as error:
         raise sheet.refusal(number, f"this is not a row of a table ({error}).") from None
+
+
+def _holds_numbers(place: int, typical: list[list[str]], all_rows: list[list[str]]) -> bool:
+    for rows in (typical, all_rows):
+        if filled := [cell for cells in rows for cell in cells[place : place + 1] if cell.casefold() not in NO_VALUE]:
+            return 2 * sum(map(is_number, filled)) >= len(filled)
+    return any(cell.casefold() == "nan" for cells in typical for cell in cells[place : place + 1])
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -175,6 +184,9 @@ def _take_header(sheet: Sheet, above: list[Row], numeric: list[bool]) -> int:
         raise sheet.refusal(
             line, "this is a second row without numbers. Keep one header, and mend or remove the other."
         )
+    for cell in _numeric_cells(cells, numeric):
+        if cell and (cell.casefold() in NO_VALUE[2:] or _MISTYPED.fullmatch(cell)):
+            raise sheet.refusal(line, f"'{cell}' is neither a number nor a likely name of a column. Mend it.")
     sheet.header = [*cells, *[""] * width][:width]
     return line
 

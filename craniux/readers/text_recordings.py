@@ -17,7 +17,7 @@ import numpy as np
 from craniux.engine.block import Array, Marker
 from craniux.errors import CraniuxError, listing
 from craniux.numerics.timestamps import rate_and_gaps
-from craniux.readers.delimited import Row, Sheet, is_number, read_sheet
+from craniux.readers.delimited import NO_VALUE, Row, Sheet, is_number, read_sheet
 from craniux.readers.recording import ReadOptions, Recording, label_of
 from craniux.readers.stored_rows import StoredRows
 from craniux.readers.units import in_microvolts
@@ -27,7 +27,6 @@ MAX_FILE_BYTES = 1 << 30
 _TIME = re.compile(r"(t|times?|time[ _]?stamps?|zeit|(?=s|ms))[ _]*(s|secs?|seconds|ms|milliseconds)?", re.IGNORECASE)
 _COUNTER = re.compile(r"(samples?[ _]?(index|number|no\.?)?|index|counter|#|unnamed: 0)", re.IGNORECASE)
 _MARKER = re.compile(r"(markers?|events?|triggers?|stim|labels?|annotations?)[ _]?(\d*|id|code|channel)", re.IGNORECASE)
-_NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null")
 
 
 @dataclass
@@ -108,7 +107,7 @@ class TextRecording(Recording):
             for place in columns.markers:
                 if (cell := cells[place]) != before[place]:
                     before[place], label = cell, label_of(sheet.number(line, cell)) if is_number(cell) else cell
-                    if label.casefold() not in ("0", *_NO_VALUE):
+                    if label.casefold() not in ("0", *NO_VALUE):
                         self.markers.append(Marker(sample, label))
             yield line, cells
 
@@ -146,7 +145,7 @@ def _numbers(sheet: Sheet, line: int, cells: list[str]) -> list[float]:
             return list(map(float, cells))
         except ValueError:
             pass
-    return [math.nan if cell.casefold() in _NO_VALUE else sheet.number(line, cell) for cell in cells]
+    return [math.nan if cell.casefold() in NO_VALUE else sheet.number(line, cell) for cell in cells]
 
 
 def _stated(sheet: Sheet, name: str) -> float:

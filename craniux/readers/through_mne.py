@@ -70,7 +70,7 @@ def read(path: Path, options: ReadOptions) -> Recording:
     complaints = " ".join(str(warning.message) for warning in caught)
     if any(sign in complaints for sign in _CUT_SHORT) or _brainvision_is_cut(path, raw):
         raise CraniuxError(f"{path} is cut short: it does not hold what its header says. Copy it again.")
-    notes = ["Some events lie outside the signal, and are left out. Is it cut short?"] * ("Omitted" in complaints)
+    notes = [f"Some events lie outside the signal, and are left out. Is {path.name} whole?"] * ("Omitted" in complaints)
     kinds = raw.get_channel_types()
     picks = [number for number, kind in enumerate(kinds) if kind != "stim"]
     names = [raw.ch_names[number] for number in picks]

@@ -24,6 +24,9 @@ class _Errors(logging.Handler):
 
 
 def read(path: Path, options: ReadOptions) -> Recording:
+    with path.open("rb") as file:
+        if not file.read(4).startswith((b"XDF:", b"\x1f\x8b")):
+            raise CraniuxError(f"{path} does not begin as an XDF file does. Is it whole?")
     errors, logger = _Errors(), logging.getLogger("pyxdf")
     logger.addHandler(errors)
     try:

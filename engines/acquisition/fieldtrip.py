@@ -66,7 +66,7 @@ class FieldTripSource(DescribedSource):
             self.note_continuity()
         else:
             self._next, self._next_event, self._last_row = header.samples, header.events, None
-        self._lost, self._resumed_at = 0, self._next
+            self._lost, self._resumed_at = 0, self._next
 
     def _check(self, header: Header) -> None:
         self.require_unchanged(self._describe(header))
@@ -109,25 +109,35 @@ class FieldTripSource(DescribedSource):
 
     def _take_samples(self, count: int) -> None:
         stop = min(count, self._next + max(1, _MOST_BYTES_A_REQUEST // (8 * self._signal.size)))
+        overlap = int(self._last_row is not None)
         try:
-            rows = self._client.samples(self._next, stop)
+            rows = self._client.samples(self._next - overlap, stop)
         except RefusedError:
             # They were overwritten, and the buffer does not say which it still holds.
             skipped = max(1, count - self._next - self._signal.block_size)
             self._lost, self._next = self._lost + skipped, self._next + skipped
-            self._resumed_at = self._next
+            self._resumed_at, self._last_row = self._next, None
             return
+        # A writer that began anew may already have passed our count. The sample that we last took gives it away.
+        same_stream = self._last_row is not None and rows[:1].tobytes() == self._last_row.tobytes()
+        if not same_stream:
+            self._check(self._header())
+            if overlap:
+                self._start_anew()
+                return
+        rows = rows[overlap:]
         if (backlog := (count - self._next) / self._signal.rate) > 0.1:
             self.note_backlog(backlog)
         self.push(rows, self._lost)
         self._next, self._lost, self._last_row, self._taken_at = stop, 0, rows[-1:], time.monotonic()
 
     def _take_events(self, count: int) -> None:
-        first, self._next_event = self._next_event if count >= self._next_event else 0, count
+        first = self._next_event if count >= self._next_event else 0
         events: list[Event] = []
         for start in (first, max(first, count - _EVENTS_KEPT)):
             with suppress(RefusedError):
                 events = events or (self._client.events(start, count) if start < count else [])
+        self._next_event = count
         if missed := count - first - len(events):
             self.warn(f"{missed} events were overwritten in the buffer before they could be read.")
         for event in events:
