@@ -128,7 +128,7 @@ class AcquisitionNode(Node):
         if self._backlog and not self._wait_for_disk():
             return 10
         if self._feed:
-            if not self._feed.ready:
+            if self._feed.waiting < self.head.next_block_size:
                 self._watch_source(self._feed)
                 return _IDLE_MS
         elif not self.fast:

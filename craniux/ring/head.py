@@ -52,9 +52,16 @@ class Head:
     def note_gap(self, lost: int) -> None:
         self._pending_gap += lost
 
+    @property
+    def next_block_size(self) -> int:
+        """The samples that the next block needs: fewer, or none, at the end of the time allowed."""
+        if self.seconds is None:
+            return self._block_size
+        return min(self._block_size, round((self.seconds - self.elapsed) * self.signal.rate))
+
     def prepare(self) -> bool:
         """Let the protocol move on. False if it, or the time allowed, has ended."""
-        if self.seconds is not None and round((self.seconds - self.elapsed) * self.signal.rate) < 1:
+        if self.next_block_size < 1:
             return False
         if self.protocol.step_done and (name := self.protocol.advance(self.elapsed)) is not None:
             self.chain.events.append(["step", "protocol", name])
@@ -66,10 +73,12 @@ class Head:
         """The next block with its raw samples; None at the end of the source."""
         source, rate = self.chain.engine, self.signal.rate
         block = Block(
-            index=self.next_index, sample=self.next_sample, samples=self._block_size, rate=rate, feedback=self.feedback
+            index=self.next_index,
+            sample=self.next_sample,
+            samples=self.next_block_size,
+            rate=rate,
+            feedback=self.feedback,
         )
-        if self.seconds is not None:
-            block.samples = min(block.samples, round((self.seconds - self.elapsed) * rate))
         block.envelope["run"] = self.run
         if self.protocol.orders:
             block.envelope["orders"] = self.protocol.orders
