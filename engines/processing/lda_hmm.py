@@ -26,7 +26,11 @@ class LdaHmm(Processing):
     collect = Param(False, "Keep labelled windows in memory for `train`.", live=True)
     skip_seconds = Param(0.8, "LDA leaves out this much after each prompt's onset.", unit="s", minimum=0, maximum=10)
     shrinkage: Param[float | None] = Param(
-        None, "Of LDA's covariance; by default Ledoit and Wolf's.", minimum=0, maximum=1, kind=float | None
+        None,
+        "Of LDA's covariance; by default the better of Ledoit and Wolf's, and 1.",
+        minimum=0,
+        maximum=1,
+        kind=float | None,
     )
     minimum_accuracy = Param(0.65, "A new decoder below this is held back.", minimum=0, maximum=1)
 

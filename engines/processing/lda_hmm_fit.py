@@ -12,6 +12,7 @@ from craniux.numerics.markov import fit_emissions, fit_transitions, forward
 
 MAX_WINDOWS = 50_000
 _FOLDS = 4
+_HASTES = (1, 4, 16, 64)
 _FEWEST_PROMPTS = 6
 
 
@@ -81,20 +82,24 @@ def fit(
 
     windows = gather(examples, runs, names)
     label, positions = windows.label, np.arange(len(windows.label))
+    report_progress(0.1)
     changes = np.diff(label, prepend=-1) != 0
     if changes.sum() < _FEWEST_PROMPTS:
         raise CraniuxError(f"There are {changes.sum()} prompts, and it needs {_FEWEST_PROMPTS}. Calibrate for longer.")
     settled = positions - np.maximum.accumulate(positions * changes) >= skip
     # LDA on so many features is too sure of the windows that it has seen, so the later steps get held-out scores.
-    held_out = np.empty(len(label))
-    for number, fold in enumerate(np.array_split(positions, _FOLDS)):
-        weights, bias = _discriminant(windows, settled & ~np.isin(positions, fold), shrinkage)
-        held_out[fold] = windows.features[fold] @ weights + bias
-        report_progress((number + 1) / (_FOLDS + 1))
+    scores = {each: _held_out(windows, settled, each) for each in ((None, 1.0) if shrinkage is None else (shrinkage,))}
+    shrinkage, held_out = max(scores.items(), key=lambda item: np.mean((item[1] > 0) == label, where=settled))
+    report_progress(0.8)
     weights, bias = _discriminant(windows, settled, shrinkage)
     means, variance = fit_emissions(held_out[settled], label[settled])
     transitions = fit_transitions(label, windows.continues)
-    beliefs = forward(held_out, windows.continues, transitions, means, variance)
+    # On weak scores the model is slow to change its mind, and delay costs accuracy. A lower variance makes it quicker.
+    tried = {
+        variance / haste: forward(held_out, windows.continues, transitions, means, variance / haste)
+        for haste in _HASTES
+    }
+    variance, beliefs = max(tried.items(), key=lambda item: np.mean((item[1] > 0.5) == label))
     regression = LogisticRegression(class_weight="balanced").fit(beliefs[:, None], label)
     model = {
         "weights": weights,
@@ -112,6 +117,15 @@ def fit(
     if current and (unseen := ~np.isin(windows.source, current["sources"])).any():
         new, old = float(correct[unseen].mean()), float(_correct(current, windows, 0.5)[unseen].mean())
     return {"model": model, "new": new, "old": old}
+
+
+def _held_out(windows: Windows, settled: Array, shrinkage: float | None) -> Array:
+    """Each quarter's scores, from a discriminant of the other three."""
+    positions, scores = np.arange(len(settled)), np.empty(len(settled))
+    for fold in np.array_split(positions, _FOLDS):
+        weights, bias = _discriminant(windows, settled & ~np.isin(positions, fold), shrinkage)
+        scores[fold] = windows.features[fold] @ weights + bias
+    return scores
 
 
 def _discriminant(windows: Windows, used: Array, shrinkage: float | None) -> tuple[Array, float]:

@@ -104,6 +104,8 @@ def _act_on_runs(rig: Rig, action: str, text: str, runs: list[Path]) -> Generato
     # A failure is reported with the next block, and results are gathered once a second.
     block, settled_at = status["block"], time.monotonic() + 1.5
     while (status := _status(rig, session))["block"] < block + 2 or time.monotonic() < settled_at:
+        if time.monotonic() > settled_at + _SECONDS_WITHOUT_SIGNAL:
+            raise CraniuxError("The signal was lost before the result came. Check the input.")
         yield _doing(text, 1.0)
     if action in status["failures"]:
         raise CraniuxError(status["failures"][action].partition(": ")[2])
@@ -111,12 +113,8 @@ def _act_on_runs(rig: Rig, action: str, text: str, runs: list[Path]) -> Generato
 
 
 def retrain(rig: Rig, runs: list[Path]) -> Job:
-    source = rig.input
-    try:
-        status = yield from _act_on_runs(rig, "processing.train", "Training", runs)
-    finally:
-        if rig.input == source:
-            rig.save_decoder()
+    status = yield from _act_on_runs(rig, "processing.train", "Training", runs)
+    rig.save_decoder()
     return f"The new decoder is in use. It scores {status['results']['trained_accuracy']:.0%}."
 
 

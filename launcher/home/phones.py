@@ -44,7 +44,7 @@ class Phones:
         self._state: Message = {}
         self._lock = threading.RLock()
 
-    def _send(self, number: int, **message: Any) -> None:
+    def _send(self, number: int, /, **message: Any) -> None:
         self._send_text(number, json.dumps(message, separators=(",", ":")))
 
     def heard(self, number: int, text: str | None) -> None:

@@ -74,6 +74,7 @@ class Rig:
         self._failures: dict[str, tuple[str, float, int]] = {}
         self._resumes, self._resume_at = 0, 0.0
         self._run, self._run_began = 0, 0.0
+        self._saved_scores: tuple[float | None, float | None] = (None, None)
 
     def problems(self) -> list[str]:
         return [cause for cause, _, _ in self._failures.values()]
@@ -91,6 +92,8 @@ class Rig:
             self._attempt(f"{title} cannot be used", lambda: self._install_output(wanted_output))
         if self.session:
             self._attempt("It cannot run", self._follow_stop_button)
+        if self.session:
+            self._attempt("The decoder cannot be saved", self._keep_decoder)
 
     def _attempt(self, what: str, job: Callable[[], None]) -> None:
         _, retry_at, count = self._failures.get(what, ("", 0.0, 0))
@@ -188,6 +191,15 @@ class Rig:
         assert self.session
         self._run_began = time.monotonic()
         self.session.new_run()
+
+    def _keep_decoder(self) -> None:
+        """A training may land after the phone has stopped waiting for it."""
+        assert self.session
+        results = self.session.status()["results"]
+        scores = (results.get("trained_accuracy"), results.get("held_back_accuracy"))
+        if any(scores) and scores != self._saved_scores:
+            self.save_decoder()
+            self._saved_scores = scores
 
     def save_decoder(self) -> None:
         assert self.session and self.input

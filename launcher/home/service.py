@@ -24,7 +24,7 @@ from .updating import Updater
 _TICK_SECONDS = 0.2
 _MAX_REQUESTS = 100
 _MOST_LISTED = 30
-_EMULATORS = "craniux.engines.home.emulators"
+EMULATORS = "craniux.engines.home.emulators"
 
 log = logging.getLogger("craniux.home")
 
@@ -49,7 +49,7 @@ class Service:
     def run(self) -> None:
         with ExitStack() as cleanup:
             if self.home.about.emulate:
-                cleanup.enter_context(child.spawn(_EMULATORS, str(self.home.folder / "ports"), str(self.home.runs)))
+                cleanup.enter_context(child.spawn(EMULATORS, str(self.home.folder / "ports"), str(self.home.runs)))
             cleanup.callback(self.catalogue.close)
             for thread in (self.links, self.copier, self.updater):
                 thread.start()
@@ -86,7 +86,7 @@ class Service:
         if wanted[0] != rig.input or (rig.output and wanted[1] != rig.output):
             self._cancel_job("It was interrupted. Start it again.")
         rig.tend(*wanted)
-        if self._relay and self._relay.session is not rig.session:
+        if self._relay and (self._relay.session is not rig.session or not self._relay.is_alive()):
             self._relay.close()
             self._relay = None
         if rig.session and not self._relay:

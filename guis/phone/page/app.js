@@ -29,11 +29,12 @@ function layOut() {
   let { word, text } = state.condition ?? { word: "Connecting", text: "" };
   if (!link) [word, text] = ["Not connected", unconfirmedStop ? "Stop has NOT reached the computer." : "Trying again."];
   else if (!paired && !localStorage.token) [word, text] = ["Not paired", "Type the code from the lab."];
+  else if (unconfirmedStop && !state.stopped) [word, text] = ["Stopping", "The computer has not answered yet."];
   else if (state.activity && word !== "Stopped") [word, text] = [state.activity.text, state.activity.prompting ? "Follow the prompts." : "Please wait."];
   say("word", word);
   say("advice", text);
   byId("word").dataset.word = word;
-  byId("notice").hidden = !["home", "train"].includes(shown);
+  byId("notice").hidden = shown !== "train";
   byId("stop").disabled = !localStorage.token;
 }
 
@@ -71,7 +72,7 @@ const handlers = {
     for (const [name, part] of Object.entries(changes)) views[name]?.(part, request);
   },
   done({ id, error }) {
-    if (id === unconfirmedStop && !error) unconfirmedStop = null;
+    if (id === unconfirmedStop) unconfirmedStop = null;
     if (error) say("error", error);
   },
   prompt: showPrompt,

@@ -81,6 +81,7 @@ export const views = {
 
   activity(activity) {
     byId("doing").textContent = activity?.text ?? "";
+    byId("cancel").hidden = !activity?.prompting;
     byId("progress").value = activity?.fraction ?? 0;
   },
 
