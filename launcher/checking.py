@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from craniux import Block, CraniuxError, Device, LiveSource, Signal
 from craniux.engine import registry
+from craniux.engine.slot import Slot
 from craniux.errors import unknown
 from craniux.offline.contract import check_session, check_stages
 from craniux.offline.local_ring import build_chains, check_protocol
@@ -37,8 +38,8 @@ def preflight(session: str | SessionConfig, changes: dict[str, Any]) -> dict[str
     """What each engine and stage would put out. Roles of other hosts are checked on this one."""
     config = load_session(session, changes)
     config.check()
-    for name in config.companions:
-        registry.load("companion", name)
+    for name, part in config.companions.items():
+        Slot("companions", {"id": name, "kind": "companion", **vars(part)}, 0)
     with redirect_stdout(sys.stderr):
         chains = build_chains(config, 0)
         chains["acquisition"].engine.close()

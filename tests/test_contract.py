@@ -59,7 +59,7 @@ def test_engine_keeps_the_contract(kind, name):
     check_stages(config)
 
 
-@pytest.mark.parametrize("decoder", ["population-vector", "ole", "linear"])
+@pytest.mark.parametrize("decoder", ["population-vector", "ole", "linear", "kalman", "wiener"])
 def test_decoder_keeps_the_contract_through_training(decoder):
     changes = {"processing.engine": decoder, "acquisition.channels": 8, "processing.zscore.baseline_seconds": 1}
     check_session(load_session("center-out", {**changes, "protocol.training.trials": 4}), blocks=330)

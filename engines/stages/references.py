@@ -105,12 +105,15 @@ class Bipolar(Stage):
         if not pairs or any(len(pair) != 2 or pair[0] == pair[1] for pair in pairs):
             raise CraniuxError('Each pair needs two different channels, as in [["C3", "P3"]].', "pairs")
         self._first, self._second = np.array(pairs).T
-        names = ["-".join(signal.channels[each].strip(" .") for each in pair) for pair in pairs]
-        return with_channels(signal, [pair[0] for pair in pairs], names, "pairs")
+        self._names = ["-".join(signal.channels[each].strip(" .") for each in pair) for pair in pairs]
+        return with_channels(signal, [pair[0] for pair in pairs], self._names, "pairs")
 
     def process(self, block: Block) -> Array:
         differences: Array = block.signal.take(self._first, axis=1) - block.signal.take(self._second, axis=1)
         if block.bad_channels:
             bad = np.isin(self.input_signal.channels, block.bad_channels)
-            differences[:, bad[self._first] | bad[self._second]] = 0
+            spoilt = np.flatnonzero(bad[self._first] | bad[self._second])
+            differences[:, spoilt] = 0
+            # Later stages know only the new names, and must not take these zeros for a fall in power.
+            block.bad_channels = [*block.bad_channels, *(self._names[each] for each in spoilt)]
         return differences
