@@ -83,7 +83,7 @@ def windows(folder: Path, full: bool) -> Measurement:
     figures["loop median, windows closed (ms)"] = float(np.median(closed))
     figures["loop median, windows open (ms)"] = float(np.median(opened))
     return Measurement(
-        f"sim-ecog at 1200 Hz in 40 blocks a second, for {seconds:g} s, {'on the screen' if on_screen else 'offscreen'}. "
+        f"sim-ecog at 1200 Hz, 40 blocks a second, for {seconds:g} s, {'on the screen' if on_screen else 'offscreen'}. "
         "At 64 channels all five windows are open; at 1024 the acquisition window is, and no stage runs. That window "
         "is 1280 x 1080 pixels, which shows 64 traces. A pause is the time between two turns of its 30 ms timer.",
         {"loop, windows closed": closed, "loop, windows open": opened},

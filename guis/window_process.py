@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 from craniux import wire
 from craniux.errors import CraniuxError, explain
 from craniux.ring import child
+from craniux.ring.priority import defer_this_process
 
 Tell = Callable[[wire.Message], None]
 
@@ -74,7 +75,7 @@ def _build(setup: wire.Message, tell: Tell) -> Any:
     from .engine_window import EngineWindow
 
     # Plots yield to the ring, to the subject's display and to the Stop button.
-    child.lower_priority(10)
+    defer_this_process()
     return EngineWindow(SessionLink.to(session), tell, name, setup["options"]["monitor"])
 
 

@@ -89,6 +89,7 @@ class ProcessRow(QtWidgets.QWidget):
 
     def _settle(self) -> None:
         self.swap_button.hide()
+        self.window_button.show()
         self.problem.say()
         self._with_swap = {}
         self._ask_for("")
@@ -97,6 +98,7 @@ class ProcessRow(QtWidgets.QWidget):
         self._settle()
         # Swapping a file for itself takes up its edits.
         self.swap_button.setVisible(reference != self._engine or ".py" in reference)
+        self.window_button.setVisible(reference == self._engine)
 
     def _swap(self) -> None:
         if self.needed:
@@ -161,6 +163,7 @@ class MonitorPage(QtWidgets.QWidget):
         theme.column(body, self.alarms, self.problem, *cards, self.log).setStretchFactor(self.log, 1)
         buttons = theme.row(self.suspend_button, self.resume_button, self.stop_button)
         theme.column(self, theme.row(self.state, None, self.clock), self.who, buttons, theme.scrolling(body), margin=8)
+        self.setMinimumWidth(280)
         link.status_changed.connect(self._take_status)
         link.lost.connect(self._lose)
         link.refused.connect(self.problem.say)

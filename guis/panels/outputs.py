@@ -223,8 +223,9 @@ class OutputsPanel(Panel):
             self.views[name].take(self.outputs[name], view["time"], name in fresh)
 
     def draw(self) -> None:
+        seen = self.rect().translated(-self._page.pos())
         for view in self.views.values():
-            if not view.visibleRegion().isEmpty():
+            if view.geometry().intersects(seen):
                 view.draw()
 
 
