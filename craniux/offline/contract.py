@@ -108,7 +108,7 @@ def _repeat(config: SessionConfig, seed: int, expected: list[dict[str, int]], sh
 
 def check_session(config: SessionConfig, blocks: int = 200, seed: int = 1) -> Report:
     """The same seed gives the same outputs, also when windows look on, and when state is saved and restored."""
-    expected, invalid, warnings = [], Counter[str](), {}
+    expected, invalid, warnings = [], Counter[str](), dict[str, None]()
     with closing(LocalRing(config, seed)) as ring:
         steppers = {role: _TimedStepper(chain) for role, chain in ring.chains.items()}
         ring.steppers.update(steppers)

@@ -42,7 +42,7 @@ def read_weights(path: str, signal: Signal, dimensions: Sequence[str]) -> Array:
                 readings.append(_for_all_features(values[order], feature_names, signal))
             except CraniuxError as error:
                 refusals.append(str(error))
-    if len(readings) == 2 and not np.array_equal(*readings):
+    if len(readings) == 2 and not np.array_equal(readings[0], readings[1]):
         refusals.append(f"It could be read either way round. Name the dimensions ({listing(dimensions)}) in a header.")
     elif readings:
         return readings[0]

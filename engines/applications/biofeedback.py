@@ -41,6 +41,12 @@ class Biofeedback(Application):
         self.trace: deque[list[float]] = deque(maxlen=_TRACE_POINTS + 1)
         self.reset_results()
 
+    @action
+    def reset_results(self) -> None:
+        """Count the results from here on."""
+        self.scored = self.hits = 0
+        self.seconds_trying = self.seconds_in_goal = 0.0
+
     def configure(self) -> None:
         self._dimension = self.input_signal.pick([self.signal], "signal")[0] if self.signal else 0
         self._sign = 1.0 if self.direction == "above" else -1.0
@@ -77,13 +83,6 @@ class Biofeedback(Application):
             self.end_trial(trial=self.trial, hit=hit, seconds=self.clock, goal=self.goal)
             self.scored, self.hits = self.scored + 1, self.hits + hit
             self.trying, self.clock = False, 0.0
-
-    @action
-    def reset_results(self) -> None:
-        """Count the results from here on."""
-        self.scored: int = 0
-        self.hits: int = 0
-        self.seconds_trying = self.seconds_in_goal = 0.0
 
     def results(self) -> dict[str, Any]:
         return {

@@ -54,6 +54,11 @@ class CircleDrawing(Application):
         self.lap_sums = np.zeros(4)
         self.reset_results()
 
+    @action
+    def reset_results(self) -> None:
+        """Count the results from here on."""
+        self.scored, self.sums = 0, np.zeros(4)
+
     def configure(self) -> None:
         cosine, sine = math.cos(math.radians(self.tilt)), math.sin(math.radians(self.tilt))
         self._axes = self.radius * np.array([[cosine, sine], [-sine * self.aspect, cosine * self.aspect]])
@@ -105,12 +110,6 @@ class CircleDrawing(Application):
             if not self.assisted:
                 self.scored, self.sums = self.scored + 1, self.sums + self.lap_sums
             self.lap, self.waited = None, 0.0
-
-    @action
-    def reset_results(self) -> None:
-        """Count the results from here on."""
-        self.scored: int = 0
-        self.sums: Array = np.zeros(4)
 
     def results(self) -> dict[str, Any]:
         return {"trials": self.scored, **_scores(self.sums)}

@@ -141,7 +141,7 @@ def training_data(examples: Examples) -> tuple[Array, Array]:
 def unbroken(examples: Examples, length: int) -> Array:
     """The positions of the examples that end a stretch of `length` with no gap."""
     updates = examples["update"]
-    ends = np.arange(length - 1, len(updates))
+    ends: Array = np.arange(length - 1, len(updates))
     ends = ends[updates[ends] - updates[ends - length + 1] == length - 1]
     if len(ends) < _FEWEST_EXAMPLES:
         raise CraniuxError(
