@@ -81,5 +81,5 @@ def lengthened(short: Path, path: Path, megabytes: float) -> Path:
             for first in range(1, copies if len(rows) else 0, _COPIES_AT_ONCE):
                 numbers = range(first, min(copies, first + _COPIES_AT_ONCE))
                 more = np.concatenate([rows + each * step if step else rows for each in numbers])
-                dataset[first * len(rows) : first * len(rows) + len(more)] = more
+                dataset.write_direct(more, dest_sel=np.s_[first * len(rows) : first * len(rows) + len(more)])
     return path

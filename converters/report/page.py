@@ -149,17 +149,17 @@ def _changes(run: Run) -> Iterator[str]:
         values = ["auto" if each is None else each for each in values]
         first_values.append((key, values[0], control.unit))
         rows = zip(control.times[1:], control.blocks[1:], values, values[1:], strict=False)
-        changes += [(time, block, key, old, new, control.unit) for time, block, old, new in rows]
+        changes += [(f"{time:.2f}", block, key, old, new, control.unit) for time, block, old, new in rows]
     yield "<h2>Parameter changes</h2>"
     changes.sort(key=lambda row: row[1])
     yield _table(["time (s)", "block", "parameter", "from", "to", "unit"], changes, "Nothing changed.")
-    yield _folded("Every parameter at the start", _table(["parameter", "value", "unit"], first_values))
+    yield _folded("The first value of every parameter", _table(["parameter", "value", "unit"], first_values))
 
 
 def _events(run: Run) -> Iterator[str]:
     header = ["time (s)", "block", "kind", "source", "text"]
     rows = [
-        (each.sample / run.rate, each.block, each.kind, each.source, each.text)
+        (f"{each.sample / run.rate:.2f}", each.block, each.kind, each.source, each.text)
         for each in run.events()
         if each.kind not in _ROUTINE
     ]

@@ -1,4 +1,4 @@
-"""The signal averaged over like trials or stimuli: its power (the paper's figure 5a), or for quick stimuli its shape."""
+"""The signal averaged over like trials or stimuli: its power (the paper's figure 5a), or its shape."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from . import spectra
 from .drawing import Chart, new_figure, short, spread
 
 _MOST_CONDITIONS = 12
-_MOST_VALUES_READ = 100_000_000
+_MOST_VALUES_READ = 40_000_000
 _QUICK_SECONDS = 0.6
 _RING = (5, 2, 1, 0, 3, 6, 7, 8)
 

@@ -77,7 +77,7 @@ def course(run: Run, trials: dict[str, Any], channel: int) -> Chart | None:
         axes.axvline(edge, color="black", linestyle="--", linewidth=0.5)
     grid[-1].set(xlabel="time (s)", xlim=(start, stop))
     figure.align_ylabels()
-    caption = f"From the raw data to the task, in the last {stop - start:.0f} s" + " of the trials" * bool(edges) + "."
+    caption = f"From the raw data to the task, between {start:.0f} and {stop:.0f} s."
     caption += " Power is within 8 dB of each frequency's mean: red above, blue below." * has_power
     return Chart("Course", caption + " Dashed lines part the trials." * (0 < len(edges) <= 40), figure)
 
@@ -152,7 +152,7 @@ def outcomes(run: Run, trials: dict[str, Any]) -> Chart | None:
         for name, column in trials.items()
         if name not in counters
         and isinstance(column, np.ndarray)
-        and len(np.unique(column[np.isfinite(column)].round(6))) > 2
+        and len(np.unique(column[np.isfinite(column)].astype(float).round(6))) > 2
     }
     if not measures:
         return None

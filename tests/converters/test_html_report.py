@@ -1,0 +1,92 @@
+import re
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import craniux
+from craniux.converters.bench import lengthened
+from craniux.converters.report import responses, task
+from craniux.converters.report.page import to_html
+from craniux.launcher.exporting import Batch
+from craniux.recording.run import Event
+from tests.browser_support import chromium, new_page
+from tests.support import cli
+
+
+def test_the_page_is_whole_by_itself_and_text_stays_text(center_out_run, awkward):
+    cli("report", center_out_run.runs[0], "-o", "cursor.html")
+    to_html(awkward, Path("awkward.html"), lambda count: None)
+    with chromium() as browser:
+        page, asked = new_page(browser), []
+        page.on("request", lambda request: asked.append(request.url))
+        page.goto(Path("cursor.html").absolute().as_uri())
+        drawn = page.eval_on_selector_all("img", "all => all.filter(each => each.naturalWidth).map(each => each.alt)")
+        assert drawn == ["Trajectories", "Trial by trial", "Time and frequency", "Course", "Tuning", "Loop time"]
+        text = page.inner_text("body")
+        assert re.search(r"trials\s+24\s+success rate\s+(1|0\.9)", text)
+        assert re.search(r"application.assist\s+1\s+0", text)
+        page.goto(Path("awkward.html").absolute().as_uri())
+        assert "<b>hit rate</b>" in page.inner_text("body")
+        assert page.locator("script, b, .alarm").count() == 0
+    assert [url.rpartition("/")[2] for url in asked if not url.startswith("data:")] == ["cursor.html", "awkward.html"]
+
+
+def test_the_charts_show_the_data(center_out_run):
+    with craniux.open_run(center_out_run.runs[0]) as run:
+        trials = run.trials()
+        found = responses.power_responses(run, responses.find_conditions(run, trials))
+        paths = [line.get_xydata() for line in task.trajectories(run, trials).figure.axes[0].lines]
+    reached = [np.linalg.norm(path[-1] - target) <= 0.16 for path, target in zip(paths, trials["target"], strict=True)]
+    assert reached == trials["hit"].tolist()
+    # The simulator spreads its channels' preferred directions evenly, and modulates only 70 to 120 Hz.
+    preferred = np.exp(2j * np.pi * found.channel / 32)
+    alignment = [(complex(*target) / preferred).real for target in found.counts]
+    late = found.decibels[..., found.times > 0.4].mean(axis=2)
+    gamma, low = (late[:, np.abs(found.frequencies - hertz) < 20].mean(axis=1) for hertz in (95, 30))
+    assert np.corrcoef(alignment, gamma)[0, 1] > 0.9
+    assert np.ptp(low) < np.ptp(gamma) / 3
+
+
+def test_quick_stimuli_give_evoked_responses(awkward, monkeypatch):
+    onsets = range(50, 750, 100)
+    events = [Event(0, each, 0, "stimulus", "", "target" if each % 200 == 50 else "other", {}) for each in onsets]
+    with h5py.File(shutil.copy(awkward.path, "evoked.h5"), "r+") as file:
+        rows = np.random.default_rng(0).normal(0, 20, (1000, 5))
+        for onset in onsets[::2]:
+            rows[onset + 50 : onset + 101, 2] += 500 * np.hanning(51)
+        file["acquisition/raw"][:] = rows
+    with craniux.open_run("evoked.h5") as run:
+        monkeypatch.setattr(run, "events", lambda *kinds: events)
+        axes = responses.evoked(run, responses.find_conditions(run, {})).figure.axes[0]
+    times, target = axes.lines[1].get_data()
+    assert axes.get_title() == awkward.channels[2]
+    assert (times[target.argmax()], target.max()) == pytest.approx((0.3, 1000), rel=0.1)
+
+
+@pytest.mark.parametrize("to", ["html", "mat", "csv"])
+def test_a_run_without_a_block_is_exported(awkward_path, to):
+    with h5py.File(shutil.copy(awkward_path, "empty.h5"), "r+") as file:
+        for role in ("acquisition", "processing", "application"):
+            file[role]["sampled"].clear()
+            for dataset in file[role]["blocks"].values():
+                dataset.resize(0, axis=0)
+        for dataset in (file["acquisition/raw"], *file["timing"].values(), *file["events"].values()):
+            dataset.resize(0, axis=0)
+        file.attrs.update(complete=0, recovered=1)
+    batch = Batch(to)
+    batch.run(["empty.h5"])
+    assert not batch.failed
+    if to == "html":
+        (alarm,) = re.findall('class="alarm">([^<]*)', Path("empty.html").read_text("utf-8"))
+        assert "was recovered" in alarm
+
+
+def test_the_bench_makes_a_true_long_run(awkward):
+    with craniux.open_run(lengthened(awkward.path, Path("long.h5"), 0.5)) as long:
+        copies = len(long.raw) // 1000
+        assert copies > 16
+        np.testing.assert_array_equal(long.raw, np.tile(awkward.raw, (copies, 1)))
+        np.testing.assert_allclose(long["processing.cube"].times, np.arange(1, 40 * copies + 1) / 10)
