@@ -76,7 +76,7 @@ class EngineWindow(Window):
         elif cause and time.monotonic() - seen_at < 1:
             self._show_state(f"Invalid: {cause:.30}", True)
         else:
-            self._show_state(status["state"].capitalize(), False)
+            self._show_state("" if status["state"] == "running" else status["state"].capitalize(), False)
         if self.controls:
             self.controls.show_status(status)
 
@@ -127,7 +127,7 @@ class EngineWindow(Window):
 
     def _apology(self, error: Exception) -> Any:
         text = f"This panel failed. The session is not affected.\n{explain(error)}"
-        self.warn(text)
+        self.warn(f"A panel of the {self.name} window failed, and its tab says where: {error!r:.200}")
         return theme.scrolling(theme.label(text, "error", wrap=True))
 
     def _each_panel(self, call: Callable[[Panel], None]) -> None:

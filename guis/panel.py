@@ -44,7 +44,8 @@ class Panel(QtWidgets.QWidget):
 
     def __init__(self, part: dict[str, Any], controls: Controls) -> None:
         super().__init__()
-        self.part, self._controls = part, controls
+        # Two underscores, so that a subclass cannot take these names by accident.
+        self.part, self.__controls = part, controls
         self.input_signal, self.output_signal = (
             Signal(**part[name]) if part[name] else None for name in ("input", "output")
         )
@@ -53,7 +54,7 @@ class Panel(QtWidgets.QWidget):
         self.outputs: dict[str, Any] = {}
         self.needs_drawing = False
         prefix = f"{part['id']}." if part["id"] else ""
-        self._names = {prefix + name: name for name in part["outputs"]} | ({part["id"]: ""} if prefix else {})
+        self.__names = {prefix + name: name for name in part["outputs"]} | ({part["id"]: ""} if prefix else {})
         self.grid = QtWidgets.QGridLayout(self)
         self.grid.setContentsMargins(0, 0, 0, 0)
         self.grid.setSpacing(6)
@@ -75,7 +76,7 @@ class Panel(QtWidgets.QWidget):
         """
 
     def draw(self) -> None:
-        """Bring the plots up to date. It is called at most 30 times a second, and only while the panel is seen."""
+        """Bring the plots up to date. It is called about 30 times a second, and only while the panel is seen."""
 
     # To call
 
@@ -88,11 +89,11 @@ class Panel(QtWidgets.QWidget):
 
     def set(self, name: str, value: Any) -> None:
         """Ask for one of this part's parameters to change. `settings_changed` follows, also if it is refused."""
-        self._controls.set({f"{self.part['key']}.{name}": value})
+        self.__controls.set({f"{self.part['key']}.{name}": value})
 
     def do(self, action: str, /, **arguments: Any) -> None:
         """Call one of this part's actions."""
-        self._controls.do(f"{self.part['key']}.{action}", **arguments)
+        self.__controls.do(f"{self.part['key']}.{action}", **arguments)
 
     # For the window
 
@@ -101,7 +102,7 @@ class Panel(QtWidgets.QWidget):
         self.settings_changed()
 
     def give_view(self, view: dict[str, Any]) -> None:
-        fresh = {name: view["values"][key] for key, name in self._names.items() if key in view["values"]}
+        fresh = {name: view["values"][key] for key, name in self.__names.items() if key in view["values"]}
         self.outputs.update(fresh)
         self.needs_drawing = True
         self.take(fresh, view)

@@ -196,7 +196,7 @@ def _style_axis(axis: Any) -> None:
     axis.setPen(BORDER)
     axis.setTextPen(MUTED)
     axis.enableAutoSIPrefix(False)
-    axis.setStyle(maxTickLevel=0, maxTextLevel=0, tickLength=-3, tickFont=font, tickTextOffset=2)
+    axis.setStyle(maxTickLevel=0, maxTextLevel=0, tickLength=-3, tickFont=font, tickTextOffset=4)
     axis.label.setFont(font)
     axis.label.document().setDocumentMargin(2)
     # Text is most of the cost of a frame, and an axis seldom changes.

@@ -20,13 +20,13 @@ _MOST_RESULTS = 8
 _LOG_COLOURS = {"warning": theme.YELLOW, "error": theme.ERROR}
 
 
-def _brief(value: Any) -> str:
-    return f"{value:.3g}" if isinstance(value, float) else f"{value!s:.40}"
-
-
 def results_text(results: dict[str, Any]) -> list[tuple[str, str]]:
-    simple = [(name, value) for name, value in results.items() if isinstance(value, int | float | str)]
-    return [(theme.words(name), _brief(value)) for name, value in simple[:_MOST_RESULTS]]
+    """The names and values of the first results that are numbers."""
+    numbers = [(name, value) for name, value in results.items() if isinstance(value, int | float)]
+    return [
+        (theme.words(name), f"{value:.3g}" if isinstance(value, float) else str(value))
+        for name, value in numbers[:_MOST_RESULTS]
+    ]
 
 
 class Gauge(QtWidgets.QWidget):
@@ -143,13 +143,15 @@ class MonitorPage(QtWidgets.QWidget):
         self.protocol, self.loop, self.disk = Gauge("Protocol"), Gauge("Loop"), Gauge("On disk")
         self.rows = {name: ProcessRow(name, link, show_window) for name in (*ROLES, "recorder")}
         self.result_names, self.result_values = theme.label(look="muted"), theme.label()
-        self._results = theme.card(theme.row(self.result_names, None, self.result_values))
+        self.result_values.setAlignment(theme.Qt.AlignmentFlag.AlignRight)
+        self.result_words = theme.label(wrap=True)
+        self._results = theme.card(self.result_words, theme.row(self.result_names, None, self.result_values))
         self.log = QtWidgets.QPlainTextEdit(readOnly=True, maximumBlockCount=_LOG_LINES, placeholderText="Log")
         self.log.setMinimumHeight(70)
         self.log.setSizePolicy(*[QtWidgets.QSizePolicy.Policy.Ignored] * 2)
         for widget in (self.alarms, self.resume_button, self._results):
             widget.hide()
-        for label in (self.who, self.alarms, self.result_names):
+        for label in (self.who, self.alarms, self.result_names, self.result_words):
             label.setMinimumWidth(1)
         display = theme.row(theme.label("Subject’s display", "heading"), None, self.display_button)
         cards = [
@@ -163,7 +165,7 @@ class MonitorPage(QtWidgets.QWidget):
         theme.column(body, self.alarms, self.problem, *cards, self.log).setStretchFactor(self.log, 1)
         buttons = theme.row(self.suspend_button, self.resume_button, self.stop_button)
         theme.column(self, theme.row(self.state, None, self.clock), self.who, buttons, theme.scrolling(body), margin=8)
-        self.setMinimumWidth(280)
+        self.setMinimumWidth(266)
         link.status_changed.connect(self._take_status)
         link.lost.connect(self._lose)
         link.refused.connect(self.problem.say)
@@ -203,11 +205,19 @@ class MonitorPage(QtWidgets.QWidget):
         self._show_gauges(status)
         for name, process in status["processes"].items():
             self.rows[name].show_process(process)
-        results = results_text(status["results"])
-        self._results.setVisible(bool(results))
-        self.result_names.setText("\n".join(name for name, _ in results))
-        self.result_values.setText("\n".join(value for _, value in results))
+        self._show_results(status["results"])
         self.link.polls.run(lambda: self.link.client.log(self._logged), self._take_log)
+
+    def _show_results(self, results: dict[str, Any]) -> None:
+        numbers = results_text(results)
+        texts = [
+            f"{theme.words(name)}: {text[-200:]}" for name, text in results.items() if isinstance(text, str) and text
+        ]
+        self._results.setVisible(bool(numbers or texts))
+        self.result_words.setVisible(bool(texts))
+        self.result_words.setText("\n".join(texts[:_MOST_RESULTS]))
+        self.result_names.setText("\n".join(name for name, _ in numbers))
+        self.result_values.setText("\n".join(value for _, value in numbers))
 
     def _show_gauges(self, status: dict[str, Any]) -> None:
         protocol, loop, disk = status["protocol"], status["loop"], status["disk"]

@@ -62,7 +62,7 @@ def power_density(rows: Array, rate: float) -> Array:
 
 
 def channel_faults(rows: Array, density: Array, rate: float) -> list[str]:
-    """For each channel: `flat`, `saturated`, `mains` or nothing. `density` is that of the rows."""
+    """For each channel: `flat`, `saturated`, `mains` or nothing. `density` is of rows as many as these."""
     low, high = rows.min(axis=0), rows.max(axis=0)
     # Clipping holds a signal at its extreme, which a live one only touches.
     held = (rows[1:] == rows[:-1]) & ((rows[1:] == low) | (rows[1:] == high))
@@ -73,5 +73,5 @@ def channel_faults(rows: Array, density: Array, rate: float) -> list[str]:
         on, near = abs(hz - line) <= width, (abs(hz - line) > width) & (abs(hz - line) <= 4 * width)
         if on.any() and near.any():
             stands_out = density[on].mean(axis=0) > 10 * density[near].mean(axis=0)
-            mains |= stands_out & (density[on].sum(axis=0) > 0.3 * density[hz >= 2].sum(axis=0))
+            mains |= stands_out & (density[on].sum(axis=0) > 2 / 3 * density[hz >= 2].sum(axis=0))
     return list(np.select([low == high, held.mean(axis=0) > 0.05, mains], ["flat", "saturated", "mains"], "").tolist())

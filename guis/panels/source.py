@@ -126,11 +126,11 @@ class SourcePanel(Panel):
         rows = samples.newest(count)
         self.traces.fit(rows.std(axis=0))
         density = power_density(rows, samples.rate)
+        self._density = density if self._density.shape != density.shape else 0.6 * self._density + 0.4 * density
         if len(rows) == count:
             # A counter or a trigger line may rightly stand still.
-            faults = zip(channel_faults(rows, density, samples.rate), self._units, strict=True)
+            faults = zip(channel_faults(rows, self._density, samples.rate), self._units, strict=True)
             self.traces.faults = [fault if unit.endswith("V") else "" for fault, unit in faults]
-        self._density = density if self._density.shape != density.shape else 0.6 * self._density + 0.4 * density
         decibels, band = self._shown_bins(self._density, len(rows), samples.rate)
         if np.isfinite(decibels).any():
             low, high = (float(each) for each in np.nanpercentile(decibels, [1, 99.5]))

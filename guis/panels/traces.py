@@ -111,7 +111,7 @@ class Traces(QtWidgets.QWidget):
         corners = pg.functions.ndarray_from_qpolygonf(line)
         corners[:, 0] = self._gutter + width * (1 - ages)
         for channel, height in zip(shown, heights.T, strict=True):
-            corners[:, 1] = self.middle_of(channel) - height
+            corners[:, 1] = np.minimum(self.middle_of(channel) - height, self.height() - _BOTTOM)
             painter.setPen(QtGui.QPen(QtGui.QColor(self._colour(channel, "#4a94be")), 0))
             painter.drawPolyline(line)
 
@@ -156,6 +156,6 @@ class Traces(QtWidgets.QWidget):
         painter.setPen(QtGui.QColor(theme.MUTED))
         if seconds:
             painter.drawText(foot, _LEFT, f"−{seconds:.2g} s")
-            painter.drawText(foot, _RIGHT, "now")
+            painter.drawText(foot, _RIGHT, "0")
             scale = f"{self._span(self.chosen):.3g} {self._units[self.chosen]} a row"
             painter.drawText(foot, Qt.AlignmentFlag.AlignCenter, scale)
