@@ -22,10 +22,10 @@ def model_charts(run: Run) -> Iterator[Chart]:
             yield _tuning(run, model, standing.get(f"{key.rpartition('.')[0]}.r2_threshold"))
         elif declared["plot"] == "move-idle-calibration":
             yield _calibration(model)
-        elif np.ndim(model.get("weights")) in (1, 2):
+        elif key == "processing.model" and np.ndim(model.get("weights")) in (1, 2):
             figure, (axes,) = new_figure(2.8)
             _by_feature(run, axes, np.asarray(model["weights"], float), "weight", signed=True)
-            yield Chart("Weights", f"The weights of {key} at the end of the run.", figure)
+            yield Chart("Weights", "The decoder's weights at the end of the run.", figure)
 
 
 def _by_feature(run: Run, axes: Any, values: Array, label: str, signed: bool = False) -> None:
@@ -48,7 +48,7 @@ def _by_feature(run: Run, axes: Any, values: Array, label: str, signed: bool = F
         axes.set(ylabel=label, xlabel="feature")
         if len(values) != len(channels):
             return
-    axes.set_xticks(ticks, [short(channels[each], 8) for each in ticks], rotation=45)
+    axes.set_xticks(ticks, [short(channels[each], 14) for each in ticks], rotation=45)
     axes.set_xlabel("channel")
 
 

@@ -126,11 +126,10 @@ def time_frequency(run: Run, responses: Responses | None) -> Chart | None:
     figure.supxlabel("time from onset (s)", fontsize=9)
     figure.supylabel("frequency (Hz)", fontsize=9)
     figure.colorbar(mesh, ax=grid, label="dB from the usual power", shrink=min(1.0, 2 / rows))
-    caption = (
-        f"Mean power of {run.channels[responses.channel]}, the channel on which the conditions differ most, from the "
-        f"raw data in centred windows of {spectra.window_seconds(run):g} s. The choice favours differences, so this "
-        "is a picture and not a test."
-    )
+    name, window = run.channels[responses.channel], spectra.window_seconds(run)
+    caption = f"Mean power of {name}, from the raw data in centred windows of {window:g} s."
+    if len(labels) > 1:
+        caption += " The conditions differ most on this channel. That choice favours differences, so this is no test."
     return Chart("Time and frequency", caption, figure)
 
 

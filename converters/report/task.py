@@ -122,6 +122,10 @@ def _output(axes: Any, variable: Variable, times: Array, values: Any) -> None:
         axes.pcolormesh(times, np.arange(rows.shape[1]), rows.T, cmap="viridis")
         return
     names = variable.attributes.get("channel_names") or [str(number) for number in range(rows.shape[1])]
+    if rows.shape[1] > 2 and np.isin(rows, (0, 1)).all():
+        axes.pcolormesh(times, np.arange(rows.shape[1]), rows.T, cmap="Blues", vmin=0, vmax=1)
+        axes.set_yticks(range(rows.shape[1]), [short(name, 16) for name in names], fontsize=7)
+        return
     for line, name in zip(axes.plot(times, rows), names, strict=False):
         line.set_label(short(name))
     if rows.shape[1] > 1:
