@@ -76,7 +76,7 @@ class SimulatedP300(ScalpSource):
         if same_text(task["text"], wanted) or self.tries > 10 + 4 * len(wanted):
             self.said_all, self.tries = True, 0
             return None
-        if task["asleep"] and PAUSE in keys:
+        if task["asleep"]:
             return int(keys.index(PAUSE))
         key = next_key(task["text"], wanted, keys)
         if key is None and DELETE not in keys:

@@ -82,6 +82,8 @@ class WritingApplication(FlashingApplication):
     def _begin(self) -> None:
         selection = self.begin_selection(int(self.rng.integers(len(self.layout))) if self.cues_left else None)
         keys = [symbol.key for symbol in self.layout]
+        # With no pause key there would be no way to go on.
+        self.asleep = self.asleep and PAUSE in keys
         if self.prompt and not self.asleep:
             selection.right = next_key(self.text, self.prompt, keys)
         self.symbols = [symbol.name for symbol in self.layout]

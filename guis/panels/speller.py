@@ -67,7 +67,7 @@ class AveragesPanel(Panel):
         score = (
             f"Cross-validated AUC {model['auc']:.2f}, on {model['targets']} targets." if model else "Not trained yet."
         )
-        self.summary.setText(f"{score} Shown are the channels where the two differ most.")
+        self.summary.setText(f"{score} Filtered, at the channels where the two differ most.")
 
     def draw(self) -> None:
         assert self.input_signal
@@ -96,14 +96,14 @@ class EvidencePanel(Panel):
         theme.set_help(self.plot, "A symbol that stands alone above the dashed line is selected early.")
         self.plot.setYRange(-20, 20)
         self.summary = self.add(theme.label("Nothing has flashed yet.", "muted", wrap=True))
-        self._names: list[str] = []
+        self._ticks: list[str] = []
 
     def draw(self) -> None:
         evidence, names = self.outputs.get("evidence"), self.outputs.get("symbols", [])
         if evidence is None or len(evidence) != len(names):
             return
-        if names != self._names:
-            self._names = names
+        if names != self._ticks:
+            self._ticks = names
             # Longer names would run into each other.
             self.plot.name_ticks("bottom", [name if len(name) < 2 or len(names) < 13 else "·" for name in names], 60)
         best, probabilities = int(np.argmax(evidence)), symbol_probabilities(evidence)

@@ -28,6 +28,7 @@
     .cover.cue { border: 5px solid #e69f00; }
     .cover.chosen { border: 5px solid #009e73; }
     .cover.lit { background: #fff; color: #000; box-shadow: 0 0 0 3px #000; }
+    .on-light .cover.lit { background: #000; color: #f0e442; }
     #notice { position: absolute; left: 50%; bottom: 6px; translate: -50%; width: max-content; max-width: 80%;
       padding: 5px 14px; border-radius: 8px; background: #14161b; color: #f0e442; }
     #light { position: absolute; left: 12px; bottom: 12px; width: 12px; height: 12px; border-radius: 50%;
@@ -99,6 +100,9 @@
 
   function scan() {
     if (!layer.isConnected) document.documentElement.append(layer);
+    // Dark text means a light page, on which a white flash would not be seen.
+    const green = getComputedStyle(document.body ?? layer).color.match(/[\d.]+/g)[1];
+    coverLayer.className = green < 128 ? "on-light" : "";
     up.hidden = scrollY < 1;
     down.hidden = scrollY + innerHeight > document.documentElement.scrollHeight - 2;
     const found = findElements();
