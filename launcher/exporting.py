@@ -46,8 +46,8 @@ def find_runs(given: Sequence[str]) -> list[tuple[Path, Path]]:
                 found.setdefault(file, file.parent.relative_to(path))
         else:
             # The shells of Windows leave patterns to the program.
-            for each in [path] if path.exists() else sorted(glob.glob(str(path))) or [path]:
-                found.setdefault(Path(each), Path())
+            matches = [] if path.exists() else sorted(map(Path, glob.glob(str(path))))
+            found.update({each: Path() for each in matches or [path] if each not in found})
     return list(found.items())
 
 

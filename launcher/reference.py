@@ -95,7 +95,7 @@ def _allowed(parameter: dict[str, Any]) -> str:
     low, high = parameter["minimum"], parameter["maximum"]
     if parameter["choices"]:
         return ", ".join(f"`{json.dumps(each)}`" for each in parameter["choices"])
-    kind = parameter["type"].replace("str", "path" if parameter["path"] else "text")
+    kind: str = parameter["type"].replace("str", "path" if parameter["path"] else "text")
     if low is not None and high is not None:
         return f"{kind}, {low:.10g} to {high:.10g}"
     return kind + ("" if low is None else f" ≥ {low:.10g}") + ("" if high is None else f" ≤ {high:.10g}")

@@ -92,6 +92,9 @@ def matlab_value(value: Any) -> str | dict[str, Any] | Cell | Matrix:
 
 
 def _is_numbers(value: Any) -> bool:
+    # An array of texts would give each the room of the longest.
+    if isinstance(value, list) and any(isinstance(item, str) for item in value):
+        return False
     try:
         return np.asarray(value).dtype.kind in "biufc"
     except ValueError:

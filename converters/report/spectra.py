@@ -41,7 +41,7 @@ def read_channels(run: Run, start: int, stop: int, channels: list[int]) -> Array
     """Channels x samples, in the run's unit, with 0 for what is not finite."""
     step = max(1, 2_000_000 // len(run.channels))
     pieces = [run.signal(first, min(stop, first + step))[:, channels] for first in range(start, stop, step)]
-    return np.nan_to_num(np.concatenate(pieces).T, posinf=0, neginf=0)
+    return np.asarray(np.nan_to_num(np.concatenate(pieces).T, posinf=0, neginf=0))
 
 
 def power(run: Run, rows: Array) -> tuple[Array, Array, Array]:

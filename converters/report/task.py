@@ -36,7 +36,7 @@ def trajectories(run: Run, trials: dict[str, Any]) -> Chart | None:
     drawn = set()
     for start, stop, (colour, word) in rows:
         path = between(position, position_times, start, stop)[1]
-        goals = between(target, target_times, start, stop)[1] if target else []
+        goals = between(target, target_times, start, stop)[1] if target else np.empty((0, 3))
         for axes, plane in zip(grid, planes, strict=True):
             axes.plot(*path[:, plane].T, color=colour, label=word, alpha=0.8, zorder=1 if colour == GREY else 2)
             if len(goals) and np.ptp(goals, axis=0).any():

@@ -3,7 +3,7 @@
 import sys
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,46 +11,51 @@ from craniux.errors import CraniuxError
 
 from ..terminal import JsonOption, show
 
+if TYPE_CHECKING:
+    from craniux import Run
+
 
 def info(run: Annotated[Path, typer.Argument(metavar="RUN.h5")], as_json: JsonOption = False) -> None:
     """Show what a run holds."""
-    import numpy as np
-
-    from craniux import open_run
+    from craniux.recording.run import damaged, open_run
 
     with open_run(run) as opened:
-        attributes, timing = opened.attributes, opened.timing
-        loop_ms = (timing["done_ns"] - timing["arrived_ns"])[timing["done_ns"] >= 0] / 1e6
-        configuration = attributes["configuration"]
-        found: dict[str, Any] = {
-            **{
-                name: attributes.get(name)
-                for name in ("subject", "investigators", "session", "run", "start_time", "seed")
-            },
-            "format_version": attributes["format_version"],
-            "complete": bool(attributes["complete"]),
-            "recovered": bool(attributes["recovered"]),
-            "seconds": len(opened.raw) / opened.rate,
-            "blocks": len(opened.blocks),
-            "lost_samples": attributes["lost_samples"],
-            "raw": {
-                "samples": len(opened.raw),
-                "channels": len(opened.channels),
-                "rate": opened.rate,
-                "unit": opened.unit,
-            },
-            "engines": {
-                role: [part["reference"] for part in configuration[role]]
-                for role in opened.file
-                if role in configuration
-            },
-            "loop_ms": {"median": np.median(loop_ms), "maximum": loop_ms.max()} if len(loop_ms) else {},
-            "events": dict(Counter(event.kind for event in opened.events())),
-            "sampled": {key: f"{len(each)} rows {each.unit}".strip() for key, each in opened.sampled.items()},
-            "changed_controls": {key: f"{len(each)} values" for key, each in opened.controls.items() if len(each) > 1},
-            "results": opened.results,
-        }
+        try:
+            found = _summary(opened)
+        except (OSError, KeyError, ValueError, RuntimeError) as error:
+            raise damaged(run, error) from error
     show(found, as_json)
+
+
+def _summary(opened: "Run") -> dict[str, Any]:
+    import numpy as np
+
+    attributes, timing = opened.attributes, opened.timing
+    loop_ms = (timing["done_ns"] - timing["arrived_ns"])[timing["done_ns"] >= 0] / 1e6
+    configuration = attributes["configuration"]
+    return {
+        **{name: attributes.get(name) for name in ("subject", "investigators", "session", "run", "start_time", "seed")},
+        "format_version": attributes["format_version"],
+        "complete": bool(attributes["complete"]),
+        "recovered": bool(attributes["recovered"]),
+        "seconds": len(opened.raw) / opened.rate,
+        "blocks": len(opened.blocks),
+        "lost_samples": attributes["lost_samples"],
+        "raw": {
+            "samples": len(opened.raw),
+            "channels": len(opened.channels),
+            "rate": opened.rate,
+            "unit": opened.unit,
+        },
+        "engines": {
+            role: [part["reference"] for part in configuration[role]] for role in opened.file if role in configuration
+        },
+        "loop_ms": {"median": np.median(loop_ms), "maximum": loop_ms.max()} if len(loop_ms) else {},
+        "events": dict(Counter(event.kind for event in opened.events())),
+        "sampled": {key: f"{len(each)} rows {each.unit}".strip() for key, each in opened.sampled.items()},
+        "changed_controls": {key: f"{len(each)} values" for key, each in opened.controls.items() if len(each) > 1},
+        "results": opened.results,
+    }
 
 
 def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")], as_json: JsonOption = False) -> None:

@@ -10,7 +10,7 @@ import pytest
 
 from craniux import CraniuxError
 from craniux.launcher.exporting import Batch
-from tests.support import COMMAND, cli, eventually, need_module
+from tests.support import COMMAND, cli, eventually, need_module, refusal
 
 
 def convert(*runs, to="mat", **options):
@@ -48,6 +48,7 @@ def test_a_folder_with_bad_files_in_it(awkward_path):
     }
     assert {name: cause for name, cause in causes.items() if cause in failed[name]} == causes
     assert "Traceback" not in done.stderr
+    assert "is damaged" in refusal("info", "runs/damaged.h5")
     assert "[4/8] good.h5 done" in done.stderr
 
 
