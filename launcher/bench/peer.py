@@ -12,6 +12,7 @@ from typing import Any
 
 import ezmsg.core as ez
 import numpy as np
+import psutil
 from ezmsg.core.graphserver import GraphService
 
 from craniux import Block, wire
@@ -109,8 +110,12 @@ class Apply(ez.Unit):
 class _GiveUp(logging.Handler):
     """ezmsg logs a unit's exception and runs on, and the bench would wait for ever."""
 
+    _head = os.getpid()
+
     def emit(self, record: logging.LogRecord) -> None:
-        os._exit(1)
+        head = psutil.Process(self._head)
+        for process in sorted([head, *head.children()], key=lambda process: process.pid == os.getpid()):
+            process.kill()
 
 
 if __name__ == "__main__":
