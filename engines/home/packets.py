@@ -52,7 +52,7 @@ class PacketReader:
         return PACKET_BYTES - len(self._held)
 
     def feed(self, received: bytes) -> list[Packet]:
-        held, packets = self._held, []
+        held, packets = self._held, list[Packet]()
         held += received
         while (start := held.find(_START)) >= 0:
             del held[:start]

@@ -49,7 +49,8 @@ class Links(threading.Thread):
                 if self._closing.is_set():
                     self._outbox.put(None)
                 while frame := wire.read_frame(process.stdout):
-                    self._take(*wire.unpack(frame), connections)
+                    source, text = wire.unpack(frame)
+                    self._take(source, text, connections)
                 self._outbox.put(None)
             for connection in connections:
                 self._heard(connection, None)

@@ -182,7 +182,7 @@ class Rig:
 
     def run_is_due(self) -> bool:
         """Whether the open run has had its time."""
-        status = self.session.status() if self.session else {"run": 0, "state": ""}
+        status: dict[str, Any] = self.session.status() if self.session else {"run": 0, "state": ""}
         if status["run"] != self._run or status["state"] != "running":
             self._run, self._run_began = status["run"], time.monotonic()
         return time.monotonic() - self._run_began > 60 * self._home.about.run_minutes

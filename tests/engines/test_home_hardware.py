@@ -17,7 +17,6 @@ from craniux.engines.home.packets import Packet, PacketReader, encode
 from craniux.engines.home.wire import SocketWire, Wire
 from tests.support import eventually, need_module
 
-
 # pyserial leaves a socket open when its peer has gone first.
 LEAKS = pytest.mark.filterwarnings("ignore:unclosed <socket:ResourceWarning")
 
