@@ -32,7 +32,7 @@ class SourcePanel(Panel):
     def build(self) -> None:
         signal = self.output_signal
         assert signal
-        self._signal, self._step = signal, 0
+        self._signal, self._step, self._wanted = signal, 0, set[int]()
         self._units = signal.channel_units or (signal.unit,) * len(signal.channels)
         self._surveyed_at = self._column_at = -math.inf
         self._time, self._levels = 0.0, (0.0, 0.0)

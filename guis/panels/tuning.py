@@ -114,7 +114,7 @@ class TuningPanel(Panel):
         parts, control = np.asarray(self.outputs["contributions"]), np.atleast_2d(self.outputs["control"])
         lengths = np.linalg.norm(parts, axis=1)
         # One feature's part is a small share of the whole, so the parts are drawn larger by a round factor.
-        factor = max(each for each in (1, 3, 10, 30, 100, 300, 1000) if each <= max(1, len(parts) / 10))
+        factor = max(each for each in (1, 3, 10, 30, 100, 300, 1000) if each <= max(1, len(parts) / 6))
         if self.contributions.property("factor") != factor:
             self.contributions.setProperty("factor", factor)
             self.vectors.set_title(f"Contributions{f' × {factor}' * (factor > 1)}, resultant")

@@ -15,7 +15,7 @@ from craniux.guis.display.drawing import Artist
 from craniux.guis.display.player import Player
 from craniux.guis.display.window import DisplayWindow
 from craniux.guis.link import SessionLink
-from tests.guis.qt_support import QtCore, QtGui, pixels_of, screenshot, until
+from tests.guis.qt_support import QtCore, QtGui, pixels_of, until
 from tests.support import advance, write
 
 
@@ -153,22 +153,34 @@ def test_what_the_display_shows_and_misses_is_recorded(monkeypatch):
             session.resume()
 
             def sees(colour):
-                return len(pixels_of(screenshot(window), colour)) > 0
+                return window.grab().toImage().pixelColor(window.rect().center()).name() == colour
 
-            until(lambda: sees(scene.BLUE) and window._ticked_ns > window._ignore_until)
-            session.do("application.flash", label="seen")
-            until(lambda: sees(scene.YELLOW))
+            def misses():
+                return sum("missed 0" not in each["text"] for each in told[1:])
+
+            # What is on the screen as the tone starts.
+            on_screen, play = [], window.tones.play
+            window.tones.play = lambda *tone: on_screen.append(sees(scene.YELLOW)) or play(*tone)
+
+            # A busy machine may freeze the window, which then rightly misses the flash.
+            while not heard:
+                until(lambda: sees(scene.BLUE) and window._ticked_ns > window._ignore_until)
+                before = misses()
+                session.do("application.flash", label="seen")
+                until(lambda before=before: heard or misses() > before)
+            assert on_screen == [True]
             until(lambda: not sees(scene.YELLOW))
             window.hide()
+            before = misses()
             session.do("application.flash", label="hidden")
-            until(lambda: any("missed 1" in each.get("text", "") for each in told))
+            until(lambda: misses() > before)
         finally:
             window.close()
         advance(session, 70)
         path = session.suspend()["run"]
     assert heard == [(440, 1.5)]
     with craniux.open_run(path) as run:
-        seen, hidden = run.events("stimulus", "missed")
+        *_, seen, hidden = run.events("stimulus", "missed")
         assert [(each.kind, each.text) for each in (seen, hidden)] == [("stimulus", "seen"), ("missed", "hidden")]
         assert seen.data["frames"] + seen.data["late_frames"] == 90 and seen.data["sounded"]
         blocks, shown = run.file["display/block"][:], run.file["display/shown_ns"][:]

@@ -15,7 +15,7 @@ from craniux.guis.launching.host import Host
 from craniux.guis.launching.window import LauncherWindow
 from craniux.guis.link import Mailbox, SessionLink
 from tests.guis.qt_support import QtCore, QtWidgets, choose, click, drag_line, mouse_click, screenshot, type_into, until
-from tests.support import write
+from tests.support import advance, write
 
 RESEARCHER = '''
     import numpy as np
@@ -133,6 +133,7 @@ def test_an_experimenter_clicks_through_a_whole_session(launched, monkeypatch):
         threshold = _drag_threshold(client, decoder)
         _change_speed(client, task)
         _exclude_a_channel(client, source)
+        _freeze(client, source)
         _change_while_suspended(watch, source)
         _swap_in_a_file(watch, task, monkeypatch)
         assert warnings == []
@@ -205,6 +206,14 @@ def _exclude_a_channel(client, source):
     mouse_click(traces, QtCore.QPoint(11, round(traces.middle_of(1))))
     until(lambda: source.controls.fields["acquisition.exclude"].editor.text() == "ch2")
     assert traces.excluded == {1}
+
+
+def _freeze(client, source):
+    """Qt gets no turn for 20 blocks, and then skips to the present."""
+    traces = source.panels[0].traces
+    frames, newest = traces.frames, advance(client, 20)["block"] * 40
+    until(lambda: traces.samples.end >= newest)
+    assert traces.frames - frames < 8
 
 
 def _change_while_suspended(watch, source):
