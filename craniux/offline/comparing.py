@@ -40,6 +40,10 @@ def compare(
             raise CraniuxError(f"The band must rise, and lie between 0 and the Nyquist frequency, {rate / 2:g} Hz.")
         x = _samples(reference, ours, [pair[0] for pair in pairs], seconds, rate, band)
         y = _samples(other, theirs, [pair[1] for pair in pairs], seconds, rate, band)
+    if band:
+        # The filter rings at each end.
+        edge = max(1, min(round(2 * rate / band[0]), len(x) // 8, len(y) // 8))
+        x, y = x[edge:-edge], y[edge:-edge]
     # A short overlap would correlate by chance.
     overlap, most = max(8, min(len(x), len(y)) // 2), round(min(max_lag, 1e6) * rate)
     lags = np.arange(max(-most, overlap - len(x)), min(most, len(y) - overlap) + 1)
@@ -88,7 +92,7 @@ def _samples(
     length = min(len(recording), round(min(seconds or 1e9, 1e9) * recording.rate))
     if length * len(picks) > MAX_VALUES:
         raise CraniuxError(f"{path} gives over {MAX_VALUES:,} values. Choose fewer with --channel or --seconds.")
-    if length * rate / recording.rate < 32:
+    if length * rate / recording.rate < 64:
         raise CraniuxError(f"{path} is too short to compare. Record a minute or so.")
     step = max(1, (1 << 20) // len(recording.channels))
     pieces = [recording.read(start, min(length, start + step))[:, picks] for start in range(0, length, step)]

@@ -126,7 +126,9 @@ class TextRecording(Recording):
                 cause = "could be in s or ms" if measured else "do not rise evenly"
                 raise CraniuxError(f"{sheet.path}: its times {cause}. {advice}", "rate")
             # Clocks are not exact, and times are rounded.
-            self.rate = float(round(measured)) if abs(measured - round(measured)) < 1e-3 * measured else measured
+            steps = np.delete(np.diff(times), [gap - 1 for gap in gaps])
+            doubt = min(0.01, max(1e-3, np.ptp(steps) / steps.sum()))
+            self.rate = float(round(measured)) if abs(round(measured) / measured - 1) < doubt else measured
         elif measured and not unclear and abs(measured / self.rate - 1) > 0.02:
             self.warnings.append(f"It is played at {self.rate:g} Hz, but its times say {measured:.5g} Hz.")
         self.gaps = gaps

@@ -5,7 +5,7 @@ import threading
 import time
 from typing import Any
 
-from craniux import Device, Param
+from craniux import CraniuxError, Device, Param
 
 from ..lsl_library import load_pylsl
 
@@ -57,7 +57,10 @@ class LslDevice(Device):
         self._closing.set()
         self._greeter.join()
         # After a crash this outlet is new, and its listener is still on the way.
-        if self._outlet.wait_for_consumers(_LISTENER_SECONDS):
+        heard = self._outlet.wait_for_consumers(_LISTENER_SECONDS)
+        if heard:
             self._greet()
             time.sleep(_LINGER_SECONDS)
         self._outlet = None
+        if not heard:
+            raise CraniuxError(f"Nobody listens to the LSL stream '{self.stream}'.")
