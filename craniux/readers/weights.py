@@ -19,7 +19,7 @@ def find_features(names: Sequence[str], signal: Signal, key: str = "") -> list[i
         positions = find_channels(names, signal.feature_names)
     if positions is None:
         try:
-            positions = find_channels(names, unpadded)
+            positions = find_channels([" ".join(name.split()) for name in names], unpadded)
         except CraniuxError as error:
             raise CraniuxError(str(error).replace("Unknown channel", "Unknown feature", 1), key) from None
     if len(set(positions)) < len(positions):

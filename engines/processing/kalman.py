@@ -7,7 +7,7 @@ import numpy as np
 from craniux import Array, CraniuxError, Examples, Output, Param, Signal
 from craniux.numerics.dynamics import fit_kalman, kalman_step
 
-from .velocity import VelocityDecoder, training_data, unbroken
+from .velocity import SharedNoiseDecoder, training_data, unbroken
 
 
 def fit(examples: Examples, use_position: bool, factors: int, shrinkage: float) -> dict[str, Any]:
@@ -19,7 +19,7 @@ def fit(examples: Examples, use_position: bool, factors: int, shrinkage: float) 
     return {**model, "examples": len(features)}
 
 
-class Kalman(VelocityDecoder):
+class Kalman(SharedNoiseDecoder):
     """A Kalman filter whose state is position and velocity. The control signal is the velocity.
 
     How the state moves on, and how the features depend on it, are both fitted to the examples. It does its own
@@ -27,16 +27,6 @@ class Kalman(VelocityDecoder):
     """
 
     use_position = Param(True, "From the next training on: have position in the state, as well as velocity.", live=True)
-    noise_factors = Param(
-        30,
-        "Components of shared noise that are kept; 0 takes features as independent.",
-        minimum=0,
-        maximum=200,
-        live=True,
-    )
-    shrinkage = Param(
-        0.2, "Share of those components that is taken as independent noise.", minimum=0.001, maximum=1, live=True
-    )
     estimate = Output("The estimated position, and then velocity.", axes=["state"], send=False)
 
     blended_parts = ("transition", "drift", "state_noise", "evidence", "information", "expected", "mean_state")

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from craniux import Array, Param
+from craniux import Array
 from craniux.numerics.tuning import noise_model, optimal_linear_estimator
 
 from .tuned import TunedDecoder, fit_tuned
+from .velocity import SharedNoiseDecoder
 
 
 def fit(factors: int, shrinkage: float, *arguments: Any) -> dict[str, Any]:
@@ -22,22 +23,11 @@ def fit(factors: int, shrinkage: float, *arguments: Any) -> dict[str, Any]:
     }
 
 
-class OptimalLinearEstimator(TunedDecoder):
+class OptimalLinearEstimator(TunedDecoder, SharedNoiseDecoder):
     """The linear weights of least squared error, which allow for uneven preferred directions and shared noise.
 
     It is regularised by keeping only the largest components of the noise that features share, and shrinking those.
     """
-
-    noise_factors = Param(
-        30,
-        "Components of shared noise that are kept; 0 takes features as independent.",
-        minimum=0,
-        maximum=200,
-        live=True,
-    )
-    shrinkage = Param(
-        0.2, "Share of those components that is taken as independent noise.", minimum=0.001, maximum=1, live=True
-    )
 
     def start_fit(self) -> None:
         self.background(fit, self.noise_factors, self.shrinkage, *self.tuning_arguments(), then=self.adopt)

@@ -124,6 +124,21 @@ class VelocityDecoder(Processing):
             )
 
 
+class SharedNoiseDecoder(VelocityDecoder):
+    """A decoder that allows for the noise which features share."""
+
+    noise_factors = Param(
+        30,
+        "Components of shared noise that are kept; 0 takes features as independent.",
+        minimum=0,
+        maximum=200,
+        live=True,
+    )
+    shrinkage = Param(
+        0.2, "Share of those components that is taken as independent noise.", minimum=0.001, maximum=1, live=True
+    )
+
+
 def training_data(examples: Examples) -> tuple[Array, Array]:
     """The features and velocities, or the reason why nothing can be learnt from them."""
     features, velocity = examples["features"], examples["velocity"]
@@ -141,11 +156,11 @@ def training_data(examples: Examples) -> tuple[Array, Array]:
 def unbroken(examples: Examples, length: int) -> Array:
     """The positions of the examples that end a stretch of `length` with no gap."""
     updates = examples["update"]
-    ends: Array = np.arange(length - 1, len(updates))
+    ends = np.arange(length - 1, len(updates))
     ends = ends[updates[ends] - updates[ends - length + 1] == length - 1]
     if len(ends) < _FEWEST_EXAMPLES:
         raise CraniuxError(
             f"Only {len(ends)} examples end an unbroken stretch of {length}, and training needs at least "
             f"{_FEWEST_EXAMPLES}. Gather for longer."
         )
-    return ends
+    return np.asarray(ends)

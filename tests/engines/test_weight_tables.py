@@ -26,7 +26,7 @@ def test_weights_by_hand_and_by_name():
     assert weights_in_effect(weights=WEIGHTS) == WEIGHTS
     assert weights_in_effect(features=["c4", "C3"], weights=[[-2, 1.5], [3, 0.25]]) == WEIGHTS
     spectrum = SIGNAL.replace(frequencies=[15, 75])
-    assert weights_in_effect(spectrum, dimensions=1, features=["cz 75 hz"], weights=[[2]]) == [[0, 0, 0, 2, 0, 0]]
+    assert weights_in_effect(spectrum, dimensions=1, features=["cz  75\xa0hz"], weights=[[2]]) == [[0, 0, 0, 2, 0, 0]]
     with pytest.raises(CraniuxError, match=r"2 rows .* of 3 weights"):
         weights_in_effect(weights=[[1, 2], [3, 4]])
 
