@@ -12,18 +12,16 @@ def correlation_by_lag(reference: Array, other: Array, lags: Array) -> tuple[Arr
     Where either is flat, both are NaN. At each lag they must overlap.
     """
     x, y = reference - reference.mean(), other - other.mean()
-    first: Array
-    last: Array
     first, last = np.maximum(0, -lags), np.minimum(len(x), len(y) - lags)
     count = last - first
 
-    def sums(values: Array, shift: Array | int) -> Array:
-        running = np.concatenate([[0.0], np.cumsum(values)])
-        return np.asarray(running.take(last + shift) - running.take(first + shift))
+    def sum_and_spread(values: Array, starts: Array, stops: Array) -> tuple[Array, Array]:
+        running = np.cumsum([np.append(0.0, values), np.append(0.0, values**2)], axis=1)
+        total, squares = running[:, stops] - running[:, starts]
+        return total, squares - total**2 / count
 
     products = scipy.signal.correlate(y, x, method="fft")[lags + len(x) - 1]
-    sum_x, sum_y = sums(x, 0), sums(y, lags)
-    spread_x, spread_y = sums(x * x, 0) - sum_x**2 / count, sums(y * y, lags) - sum_y**2 / count
+    (sum_x, spread_x), (sum_y, spread_y) = sum_and_spread(x, first, last), sum_and_spread(y, first + lags, last + lags)
     varies = (spread_x > 1e-9 * (x @ x)) & (spread_y > 1e-9 * (y @ y)) & (np.ptp(x) > 0) & (np.ptp(y) > 0)
     spread_x, spread_y = np.where(varies, spread_x, np.nan), np.where(varies, spread_y, np.nan)
     correlation = (products - sum_x * sum_y / count) / np.sqrt(spread_x * spread_y)

@@ -78,7 +78,7 @@ def read_sheet(path: Path, lines: Iterable[str]) -> Sheet:
     start = _first_data_row(sheet, split, numeric)
     sheet.head, first_line = split[start:], split[start][0]
     header_line = _take_header(sheet, split[:start], numeric) or _take_commented_header(sheet, head, first_line, width)
-    sheet.preamble = [line for number, line in head if number < (header_line or first_line)]
+    sheet.preamble = [line.replace("\xa0", " ") for number, line in head if number < (header_line or first_line)]
     _refuse_lone_decimal_commas(sheet, split[:start], width)
     _find_decimal_mark(sheet)
     filled = [sheet.header, *(cells for _, cells in sheet.head)]

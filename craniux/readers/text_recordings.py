@@ -47,7 +47,7 @@ class TextRecording(Recording):
         try:
             with read_lines(path, MAX_FILE_BYTES) as lines:
                 sheet = read_sheet(path, lines)
-                is_openbci = "openbci raw" in "".join(sheet.preamble).casefold()
+                is_openbci = re.search(r"(?im)^\W*%.*openbci", "\n".join(sheet.preamble))
                 columns = _openbci_columns(sheet) if is_openbci else self._named_columns(sheet)
                 times, counters, count = array("d"), array("d"), 0
                 for line, cells in self._with_markers(sheet, columns):

@@ -140,7 +140,7 @@ def test_units_rates_missing_values_and_breaks():
 
 def test_openbci_drops_show_by_its_sample_index():
     rows = "".join(f"{n % 256}, {n}.5, 2, 0.04, 12:00:53.329\n" for n in range(1, 600) if n not in (300, 301))
-    recording, values = played(f"%OpenBCI Raw EEG Data\n%Number of channels = 2\n%Sample Rate = 250.0 Hz\n{rows}")
+    recording, values = played(f"%OpenBCI\xa0Raw EEG Data\n%Number\xa0of channels = 2\n%Sample Rate = 250.0 Hz\n{rows}")
     assert (values.shape, values[0].tolist(), recording.gaps) == ((597, 2), [1.5, 2], [299])
 
 
