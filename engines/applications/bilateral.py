@@ -86,6 +86,9 @@ class Bilateral(Application):
         crossed, new, short, long, left, right = block.control[self._controls].tolist()
         commands = Commands(crossed > 0, _side(new), _side(short), _side(long), (left > 0, right > 0))
         if block.invalid:
+            # Of an invalid block only a veto counts, or the closing would go on once blocks are valid again.
+            if commands.crossed:
+                self.hands.veto(self.lock_seconds)
             commands = Commands()
         else:
             self._drive(commands, block.seconds)
@@ -174,7 +177,7 @@ class Bilateral(Application):
             eyes = self.running == "cue_looks"
             if trial.seconds >= (self.look_seconds if eyes else self.cue_seconds) - 1e-9:
                 self.end_trial(trial=self.trial, task=trial.cue, seconds=trial.seconds, first_block=trial.first_block)
-                self.current, self.pause = None, self.rng.uniform(*self.cue_interval)
+                self.current, self.pause = None, self._pause_within(self.cue_interval)
 
     def _end_scored(self, trial: Trial, success: bool, block: Block) -> None:
         self.outcomes.append(trial.outcome(success, self.travel_seconds))
@@ -182,7 +185,7 @@ class Bilateral(Application):
         self.scored = score(self.outcomes)
         for hand in self.hands.hands:
             hand.driven = False
-        self.current, self.pause = None, self.rng.uniform(*self.task_interval)
+        self.current, self.pause = None, self._pause_within(self.task_interval)
         prepared = trial.task == "select" or (trial.task == "open" and self.plan and self.plan[0].side == trial.side)
         if prepared and not success:
             self.plan.pop(0)
@@ -190,10 +193,13 @@ class Bilateral(Application):
             # As in the paper, the time to initialize runs from the selection.
             self._begin_toward_goal(block)
 
+    def _pause_within(self, interval: list[float]) -> float:
+        return self.rng.uniform(interval[0], interval[1])
+
     def _start(self, action: str, goals: list[tuple[str, int | None]], interval: list[float]) -> None:
         self.end_run()
         self.plan = [Trial(*goals[each]) for each in self.rng.permutation(len(goals))]
-        self.running, self.planned, self.pause = action, len(goals) + 2, self.rng.uniform(*interval)
+        self.running, self.planned, self.pause = action, len(goals) + 2, self._pause_within(interval)
         self.set_progress(action, 0)
 
     @action
@@ -256,4 +262,4 @@ class Bilateral(Application):
         trial, bars = self.current, {}
         if trial and self.levels and self.running == "cue_feedback":
             bars = {side: self.levels[side] for side in (LEFT, RIGHT) if trial.side in (side, None)}
-        return draw(self.hands, trial.task if trial else "", trial and trial.side, bars)
+        return draw(self.hands, trial.task if trial else "", trial.side if trial else None, bars)

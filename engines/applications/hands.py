@@ -51,11 +51,7 @@ class Hands:
         looked = any(look is not None for look in (commands.new_look, commands.short_look, commands.long_look))
         vetoed = looked or commands.crossed
         if vetoed:
-            # ERD comes and goes within one grasp, so a hand that stands half closed is vetoed too.
-            if active and (active.driven or (active.closure > 0 and not active.closed)):
-                self.locked = lock_seconds
-            for hand in self.hands:
-                hand.driven = False
+            self.veto(lock_seconds)
         elif self.locked > _ROUNDING:
             self.locked = lock_seconds if erd else self.locked - seconds
         if looked:
@@ -78,6 +74,13 @@ class Hands:
             hand.motion, hand.closure = CLOSE, min(1.0, hand.closure + way)
         else:
             hand.motion = STOP
+
+    def veto(self, lock_seconds: float) -> None:
+        """ERD comes and goes within one grasp, so an active hand that stands half closed is locked too."""
+        for side, hand in enumerate(self.hands):
+            if side == self.active and (hand.driven or (hand.closure > 0 and not hand.closed)):
+                self.locked = lock_seconds
+            hand.driven = False
 
     def halt(self) -> None:
         """Stop both hands where they are. No motion goes on by itself afterwards."""

@@ -61,11 +61,12 @@ def test_table_1():
     assert rig.tones == [440, 880, 880]
 
 
-def test_a_vetoed_hand_stays_until_the_erd_has_gone():
+@pytest.mark.parametrize("invalid", ["", "stale"])
+def test_a_vetoed_hand_stays_until_the_erd_has_gone(invalid):
     rig = Rig()
     rig.look(LEFT, "long_look")
     assert rig.step(5, erd_left=1) == ("close", "stop")
-    assert rig.step(crossed=1, new_look=RIGHT, erd_left=1) == ("stop", "stop")
+    assert rig.step(crossed=1, new_look=RIGHT, erd_left=1, invalid=invalid) == ("stop", "stop")
     for _ in range(4):
         assert rig.step(5) == rig.step(20, erd_left=1) == ("stop", "stop")
     rig.step(10)
