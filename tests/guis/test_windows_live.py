@@ -196,6 +196,7 @@ def _change_speed(client, task):
     type_into(speed.editor, "15e-1")
     until(lambda: speed.editor.text() == "1.5")
     assert not speed.problem.isVisible()
+    advance(client, 3)
     client.set({"application.speed": 0.6})
     until(lambda: speed.editor.text() == "0.6")
 
