@@ -16,7 +16,7 @@ _TREE = "sklearn.tree._tree:Tree"
 
 def make_classifier(name: str, options: dict[str, Any], seed: int = 0) -> Any:
     """`name` is that of the class, with or without its module, as in `SVC` or `sklearn.svm.SVC`."""
-    from sklearn.utils import all_estimators
+    from sklearn.utils import all_estimators, get_tags
 
     classes = dict(all_estimators("classifier"))
     by_folded = {each.casefold(): kind for each, kind in classes.items()}
@@ -27,7 +27,9 @@ def make_classifier(name: str, options: dict[str, Any], seed: int = 0) -> Any:
         classifier = by_folded[short.casefold()](**options)
         classifier._validate_params()
     except (TypeError, ValueError) as error:
-        raise CraniuxError(f"{error} See scikit-learn's page on {short}.", "options") from None
+        raise CraniuxError(f"{str(error).rstrip('.')}. See scikit-learn's page on {short}.", "options") from None
+    if get_tags(classifier).input_tags.positive_only:
+        raise CraniuxError(f"{short} takes no negative features. Choose another.", "classifier")
     if "random_state" in classifier.get_params() and "random_state" not in options:
         classifier.set_params(random_state=seed)
     return classifier

@@ -34,8 +34,8 @@ class MoveIdleDecoder(Processing):
 
     averaged = Output("The mean of the newest posteriors.")
     verdict = Output("How the last training ended.", plot="", send=False)
-    model = Model("What training found.", plot="scalp-weights")
     calibration = Model("Histograms of the averaged posterior, and proposed thresholds.", plot="move-idle-calibration")
+    model = Model("What training found.", plot="scalp-weights")
 
     def preflight(self, signal: Signal) -> Signal:
         # A derived channel, such as C3-Cz, rests on each electrode in its name.
@@ -73,9 +73,11 @@ class MoveIdleDecoder(Processing):
         rows = block.signal.reshape(len(block.signal), self.input_signal.size)
         self._check_electrodes(block, rows)
         now = block.time + block.seconds
-        if block.invalid:
+        # A stale block drives no device, but its samples are sound.
+        spoilt = self.lost or block.invalid not in ("", "stale")
+        if spoilt:
             self.trusted_from = now + self.window_seconds
-        if block.invalid or now < self.trusted_from:
+        if spoilt or now < self.trusted_from:
             self.recent, self.moving = [], False
         else:
             self.unlabelled = [(row, self._decode(row)) for row in rows]
@@ -83,7 +85,8 @@ class MoveIdleDecoder(Processing):
 
     def _decode(self, row: Array) -> float:
         """Take one step, and return the averaged posterior: NaN until there are enough to average."""
-        if self.model is None:
+        if self.model is None or (self.collect and self._too_loud(row)):
+            self.recent, self.moving = [], False
             return math.nan
         self.recent = [*self.recent, self.posterior(self.model, row)][-self.average :]
         if len(self.recent) < self.average:
@@ -92,12 +95,15 @@ class MoveIdleDecoder(Processing):
         self.moving = bool(next_state(self.moving, self.averaged, self.idle_threshold, self.move_threshold))
         return float(self.averaged)
 
+    def _too_loud(self, row: Array) -> list[str]:
+        limits = self.lost_factor**2 * self.model["usual_power"] if self.model else math.inf
+        return [self._channel_names[each] for each in np.flatnonzero(self.channel_powers(row) > limits)]
+
     def _check_electrodes(self, block: Block, rows: Array) -> None:
         lost = [name for name in block.bad_channels if channel_key(name) in self._electrodes]
-        # A new training may follow a change of cap or gain, which the old levels must not prevent.
-        if self.model and not self.collect and len(rows):
-            loud = self.channel_powers(rows[-1]) > self.lost_factor**2 * self.model["usual_power"]
-            lost += [self._channel_names[each] for each in np.flatnonzero(loud)]
+        # A new training may follow a change of cap or gain. The old levels then only keep the state idle.
+        if len(rows) and not self.collect:
+            lost += self._too_loud(rows[-1])
         if lost and not self.lost:
             self.warn(
                 f"Lost, flat or excluded: {listing(dict.fromkeys(lost))}. The state is idle until that is mended. "

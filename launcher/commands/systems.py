@@ -25,8 +25,9 @@ def _results_in(path: Path) -> Any:
     try:
         printed = json.loads(read_text(path, _MAX_JSON_BYTES))
         return printed.get("metrics") or printed.get("results")
-    except (ValueError, AttributeError, RecursionError):
-        raise CraniuxError(f"{path} cannot be read as results. Give a run file, or the output of --json.") from None
+    except (ValueError, AttributeError, RecursionError) as error:
+        cause = f" ({error})" if isinstance(error, ValueError) else ""
+        raise CraniuxError(f"{path} is not a JSON object{cause}. Give a run file, or the output of --json.") from None
 
 
 def _correlations(path: Path) -> list[float]:

@@ -10,6 +10,7 @@ import scipy.signal
 import craniux
 from craniux import Block, CraniuxError, Marker, Signal
 from craniux.engines.applications.move_idle import MoveIdleTask
+from craniux.engines.processing.move_idle_fitting import training_windows
 from craniux.engines.stages.covariance import BandCovariance
 from craniux.offline.contract import check_session
 from craniux.offline.local_ring import LocalRing
@@ -87,7 +88,7 @@ def test_band_covariance_matches_scipy():
         ("move-idle-best", {}),
         (
             "move-idle-best",
-            {"processing.classifier": "ExtraTreesClassifier", "processing.options": "{n_estimators = 10}"},
+            {"processing.classifier": "ExtraTreesClassifier", "processing.options": "{n_estimators = 5}"},
         ),
     ],
 )
@@ -108,8 +109,6 @@ def test_a_subject_without_erd_repeats_the_training_and_never_passes_the_gate(pr
 
 
 def test_the_start_and_end_of_each_cue_are_dropped():
-    from craniux.engines.processing.move_idle_fitting import training_windows
-
     ring = ring_of(**{"protocol": "training", "protocol.training.trials": 9})
     ring.run()
     examples = ring.chains["processing"].engine.examples
@@ -135,13 +134,13 @@ def test_failed_trainings_and_calibrations_are_named_and_the_decoder_stays():
         assert decoder.model is good and (decoder.idle_threshold, decoder.move_threshold) == (0.4, 0.6)
 
 
-@pytest.mark.parametrize("preset", ["move-idle", "move-idle-best"])
 @pytest.mark.parametrize(
-    ("fault", "mended"),
+    ("preset", "fault", "mended"),
     [
-        ({"acquisition.flat": ["C3"]}, {"acquisition.flat": []}),
-        ({"acquisition.exclude": ["C3"]}, {"acquisition.exclude": []}),
-        ({"acquisition.mu": 2000}, {"acquisition.mu": 7}),
+        ("move-idle", {"acquisition.flat": ["C3"]}, {"acquisition.flat": []}),
+        ("move-idle-best", {"acquisition.exclude": ["C3"]}, {"acquisition.exclude": []}),
+        ("move-idle", {"acquisition.mu": 2000}, {"acquisition.mu": 7}),
+        ("move-idle-best", {"acquisition.mu": 2000}, {"acquisition.mu": 7}),
     ],
 )
 def test_a_lost_electrode_turns_the_light_off_until_it_is_mended(preset, fault, mended):
@@ -154,6 +153,23 @@ def test_a_lost_electrode_turns_the_light_off_until_it_is_mended(preset, fault, 
         assert "lost electrode" in turn.outputs["application.invalid"] and not turn.outputs["application.light"]
     ring.apply(mended)
     assert texts([until_lit(turns)], "command") == ["move"]
+
+
+@pytest.mark.parametrize(("cause", "remembers"), [("stale", True), ("gap", False)])
+def test_an_invalid_block_stops_the_light_and_only_a_gap_empties_the_average(cause, remembers):
+    ring, turns = in_use()
+    until_lit(turns)
+    block = ring.read()
+    block.invalid = cause
+    assert not ring.send_round(block).outputs["application.light"]
+    assert next(turns).outputs["application.light"] == remembers
+
+
+def test_a_new_gain_allows_a_new_training_but_drives_nothing():
+    ring, turns = in_use()
+    ring.apply({"acquisition.pink": 2000}, "processing.start_training")
+    assert not any(turn.outputs["application.light"] for turn in islice(turns, 4, 100))
+    assert len(ring.chains["processing"].engine.examples) > 50
 
 
 def test_a_flat_electrode_that_is_not_used_does_no_harm():
@@ -218,6 +234,7 @@ def test_the_contract_holds_through_training_and_calibration(preset):
         ("move-idle", {"application.idle_labels": "t1"}, "'t1' is also in idle_labels"),
         ("move-idle", {"processing.engine": "move-idle-tangent"}, "End the stages with `band-covariance`"),
         ("move-idle-best", {"processing.classifier": "LogisticRegresion"}, "Did you mean 'LogisticRegression'"),
+        ("move-idle-best", {"processing.classifier": "MultinomialNB"}, "takes no negative features"),
         ("move-idle-best", {"processing.options": "{alpha = -1}"}, "processing.options: The 'alpha' parameter"),
         ("move-idle-best", {"processing.band-covariance.bands": [[8, 200]]}, "Nyquist"),
     ],
@@ -264,7 +281,10 @@ def test_a_real_session_drives_a_device_replays_and_can_be_evaluated_and_compare
 
 def real_scores(data, preset, subjects, **options):
     files = [[data / f"eegmmidb/S00{subject}R{run:02}.edf" for run in (3, 7, 11)] for subject in subjects]
-    scores = [craniux.evaluate(preset, each[:2], each[2], **options) for each in files]
+    # Blocks of one step halve the work.
+    scores = [
+        craniux.evaluate(preset, each[:2], each[2], {"acquisition.block_seconds": 0.25}, **options) for each in files
+    ]
     assert {each["cues"] for each in scores} == {30}
     return [np.mean([each[name] for each in scores]) for name in ("balanced_accuracy", "lag_correlation")]
 

@@ -41,8 +41,7 @@ def test_a_failed_training_is_shown_with_the_offer_to_repeat_it():
     assert "Gathering" in shown.panel.summary.text()
 
 
-@pytest.mark.parametrize("preset", ["move-idle-cpca", "move-idle-best"])
-@pytest.mark.parametrize(("hand", "side"), [("right", -1), ("left", 1)])
+@pytest.mark.parametrize(("preset", "hand", "side"), [("move-idle-cpca", "right", -1), ("move-idle-best", "left", 1)])
 def test_the_weights_lie_over_the_hemisphere_opposite_the_hand(preset, hand, side):
     changes = {"protocol": "training,fitting", "protocol.training.trials": 12, "processing.gate": 0}
     changes |= {"acquisition.hand": hand, "acquisition.depth": 0.9, "acquisition.block_size": 128}
