@@ -57,9 +57,9 @@ class EpochCutter:
                 done.append((marker, self._cut(rows_back)))
         return done
 
-    def newest(self) -> Array | None:
-        """A window like an epoch, which ends now."""
-        return self._cut(self.step * self.length)
+    def window(self, seconds_ago: float = 0.0) -> Array | None:
+        """A window like an epoch, which ended then."""
+        return self._cut(self.step * self.length + round(seconds_ago * self.rate))
 
     def _cut(self, rows_back: int) -> Array | None:
         if rows_back > self.unbroken:

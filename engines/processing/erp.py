@@ -99,7 +99,7 @@ class ErpDecoder(Processing):
             self.control = self.epochs[-1, 3:4]
         if block.time + block.seconds >= self.next_window_time:
             self.next_window_time = block.time + block.seconds + _WINDOW_HOP_SECONDS - 1e-9
-            self._watch_signal()
+            self._watch_signal(block.seconds)
         if self.rest_left is not None:
             self._go_on_resting(self.rest_left - block.seconds)
         if self.calibrating:
@@ -129,16 +129,16 @@ class ErpDecoder(Processing):
         score = float(erp.METHODS[model["method"]][1](model["classifier"], epoch[model["channels"]]))
         return _MOST_EVIDENCE * math.tanh((model["slope"] * score + model["offset"]) / _MOST_EVIDENCE)
 
-    def _watch_signal(self) -> None:
+    def _watch_signal(self, block_seconds: float) -> None:
         if self.watched and self.counts.all():
             self.averages = self.sums / self.counts[:, None, None]
         elif self.watched and self.model:
             self.averages = self.model["averages"]
-        if (window := self.cutter.newest()) is None:
-            return
         if self.rest_left is not None:
-            self.rest_windows.add(window=window.astype(np.float32))
-        elif self.rest and self.region:
+            for hops in reversed(range(max(1, round(block_seconds / _WINDOW_HOP_SECONDS)))):
+                if (window := self.cutter.window(hops * _WINDOW_HOP_SECONDS)) is not None:
+                    self.rest_windows.add(window=window.astype(np.float32))
+        elif self.rest and self.region and (window := self.cutter.window()) is not None:
             covariance = riemann.covariance(window[self.rest["channels"]], erp.SHRINKAGE)
             self.deviation = self.region.deviation(covariance)
             self.clean = self.deviation <= self.threshold

@@ -109,7 +109,8 @@ def evaluated(train, test, changes=None, **options):
 def test_files_with_only_targets_and_nontargets(data, subject, method, least):
     files = [data / f"p300/gtec{subject}_{part}_raw.fif" for part in ("train", "test")]
     metrics = evaluated(*files, {"processing.method": method})
-    assert metrics["auc"] >= least and metrics["epochs"] == 480 > metrics["rejected"] and "text" not in metrics
+    assert metrics["auc"] >= least and metrics["epochs"] == 480 and "text" not in metrics
+    assert 0 < metrics["rejected"] < 120
 
 
 def test_shuffled_labels_give_chance(data):
