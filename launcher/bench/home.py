@@ -139,12 +139,12 @@ def memory(folder: Path, full: bool) -> Measurement:
     keys["application.prompt_seconds"] = str(run_seconds / 12)
     sizes = []
     with start_session(PRESET, keys, out=folder / "runs", fast=True, seed=1, suspended=True) as session:
-        processes = [psutil.Process(each["pid"]) for each in session.status()["processes"].values()]
+        processes = {name: psutil.Process(each["pid"]) for name, each in session.status()["processes"].items()}
         for number in range(runs):
             session.do("application.start_prompts")
             (session.new_run if number else session.resume)()
             status = _wait_for_signal(session, (number + 1) * run_seconds)
-            sizes.append([process.memory_info().rss / 1e6 for process in processes])
+            sizes.append([process.memory_info().rss / 1e6 for process in processes.values()])
     # The first run has not been closed when it is measured, so the second is the baseline.
     growth = np.max(sizes[2:], axis=0) - sizes[1]
     return Measurement(
@@ -152,8 +152,10 @@ def memory(folder: Path, full: bool) -> Measurement:
         "four processes at the end of each run, against that at the end of the second.",
         figures={
             "signal, h": status["seconds"] / 3600,
-            "all processes after the second run, MB": float(np.sum(sizes[1])),
-            "all processes at the end, MB": float(np.sum(sizes[-1])),
+            **{
+                f"{name} after each run, MB": ", ".join(f"{size:.0f}" for size in series)
+                for name, series in zip(processes, np.transpose(sizes), strict=True)
+            },
         },
         targets=[Target("most growth of a process, MB", float(growth.max()), _MOST_GROWTH_MEGABYTES)],
     )

@@ -231,14 +231,15 @@ class Bridge:
         run = self._radio.run
         if call == "connect":
             self.pieces.clear()
-            connection, self._parts = run(self._radio.connect(23, self.pieces.append))
+            self.mtu = 247 if self.connections else 23
+            connection, self._parts = run(self._radio.connect(self.mtu, self.pieces.append))
             self.connections.append(connection)
         elif call == "service":
             assert uuid == SERVICE
         elif call == "read":
             return list(run(self._parts[uuid].read_value()))
         elif call == "write":
-            assert len(content) <= 20
+            assert len(content) <= self.mtu - 3
             run(self._parts[uuid].write_value(bytes(content), with_response=True))
         else:
             taken = [list(self.pieces.pop(0)) for _ in range(len(self.pieces))]
@@ -272,14 +273,13 @@ def test_the_installed_page_works_by_bluetooth_with_no_network(tmp_path):
             press(page, "<b>Händ</b> ✋", "radio")
             page.get_by_role("radio", name="Händ", checked=True).wait_for()
 
+            run(bridge.connections[-1].disconnect())
+            page.evaluate("loseBluetooth()")
+            until(page, lambda: len(bridge.connections) >= 2)
+            page.get_by_role("radio", name="Händ", checked=True).wait_for()
             before = bridge.received
             page.evaluate("import('./app.js').then((app) => app.request({type: 'ping', text: 'µ'.repeat(5000)}))")
             until(page, lambda: bridge.received > before + 10_000)
-
-            run(bridge.connections[0].disconnect())
-            page.evaluate("loseBluetooth()")
-            until(page, lambda: len(bridge.connections) == 2)
-            page.get_by_role("radio", name="Händ", checked=True).wait_for()
             press(page, "STOP")
             shows(page, "Stopped")
 

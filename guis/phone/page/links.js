@@ -70,7 +70,12 @@ export async function openBluetooth(device, heard, ended, alive) {
     return {
       send(text) {
         writing = writing.then(async () => {
-          for (const piece of split(text, size)) if (!signal.aborted) await toComputer.writeValueWithResponse(piece);
+          for (const piece of split(text, size)) {
+            if (signal.aborted) return;
+            await toComputer.writeValueWithResponse(piece);
+            // Pings wait behind a long message, so its progress must stand in for their answers.
+            if (!(piece[0] & LAST)) alive();
+          }
         }).catch(lost);
       },
       close() { listening.abort(); device.gatt.disconnect(); },
