@@ -1,5 +1,6 @@
 """The `convert` case of `craniux bench`."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -82,4 +83,14 @@ def lengthened(short: Path, path: Path, megabytes: float) -> Path:
                 numbers = range(first, min(copies, first + _COPIES_AT_ONCE))
                 more = np.concatenate([rows + each * step if step else rows for each in numbers])
                 dataset.write_direct(more, dest_sel=np.s_[first * len(rows) : first * len(rows) + len(more)])
+        _renumber_trials(file["events"], steps["block"])
     return path
+
+
+def _renumber_trials(events: h5py.Group, blocks_in_copy: int) -> None:
+    texts, blocks = events["text"][:], events["block"][:]
+    for row in np.flatnonzero(events["kind"][:] == b"trial"):
+        outcome = json.loads(texts[row])
+        outcome["first_block"] += int(blocks[row]) // blocks_in_copy * blocks_in_copy
+        texts[row] = json.dumps(outcome).encode()
+    events["text"][:] = texts

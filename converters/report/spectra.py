@@ -48,11 +48,11 @@ def power(run: Run, rows: Array) -> tuple[Array, Array, Array]:
     """Frequencies, the times of the windows' middles, and channels x frequencies x times."""
     size = min(rows.shape[1], round(window_seconds(run) * run.rate))
     top, found = top_frequency(run), []
-    for row in rows:
-        hertz, times, density = signal.spectrogram(row, run.rate, "hann", size, size * 3 // 4)
+    for some in np.array_split(rows, min(len(rows), 1 + rows.size // 200_000)):
+        hertz, times, density = signal.spectrogram(some, run.rate, "hann", size, size * 3 // 4)
         wanted = (hertz > 0) & (hertz <= top)
-        found.append(density[wanted])
-    return hertz[wanted], times, np.array(found)
+        found.append(density[:, wanted])
+    return hertz[wanted], times, np.concatenate(found)
 
 
 def decibels(density: Array, reference: Array) -> Array:

@@ -15,6 +15,7 @@ from . import spectra
 from .drawing import GREEN, GREY, Chart, between, legend, new_figure, numeric, short, spread, trial_styles
 
 _MOST_TRAJECTORIES = 200
+_MOST_POINTS = 1000
 _COURSE_SECONDS = 60.0
 _MOST_OUTPUTS = 6
 _MOST_LINES = 8
@@ -37,6 +38,7 @@ def trajectories(run: Run, trials: dict[str, Any]) -> Chart | None:
     for start, stop, (colour, word) in rows:
         path = between(position, position_times, start, stop)[1]
         goals = between(target, target_times, start, stop)[1] if target else np.empty((0, 3))
+        path, goals = (each[spread(range(len(each)), _MOST_POINTS)] for each in (path, goals))
         for axes, plane in zip(grid, planes, strict=True):
             axes.plot(*path[:, plane].T, color=colour, label=word, alpha=0.8, zorder=1 if colour == GREY else 2)
             if len(goals) and np.ptp(goals, axis=0).any():

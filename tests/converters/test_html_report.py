@@ -89,4 +89,5 @@ def test_the_bench_makes_a_true_long_run(awkward):
         copies = len(long.raw) // 1000
         assert copies > 16
         np.testing.assert_array_equal(long.raw, np.tile(awkward.raw, (copies, 1)))
+        np.testing.assert_allclose(long.trials()["start_time"], np.arange(4 * copies) + 0.5)
         np.testing.assert_allclose(long["processing.cube"].times, np.arange(1, 40 * copies + 1) / 10)
