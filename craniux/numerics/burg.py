@@ -49,7 +49,7 @@ def _lattice(forward: Array, backward: Array, polynomial: Array) -> float:
             forward[n], backward[n] = f, b
             cross += f * b
             total += f * f + b * b
-    return variance
+    return float(variance)
 
 
 @compiled("f8[::1](i8)")

@@ -6,6 +6,7 @@ import tempfile
 import threading
 import time
 from collections import deque
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -376,12 +377,11 @@ class Node:
     def on_clock(self) -> int:
         return time.perf_counter_ns()
 
-    def on_resync(self, next_index: int = 0, ended_run: int = 0, event: list[str] | None = None) -> list[int]:
+    def on_resync(self, next_index: int = 0, ended_run: int = 0, events: Iterable[list[str]] = ()) -> list[int]:
         """Some process was restarted: the next block starts with a snapshot. Returns that block and its sample."""
         self.snapshot_due = True
         self.next_index, self.ended_run = max(self.next_index, next_index), max(self.ended_run, ended_run)
-        if event:
-            self.loose_events.append(event)
+        self.loose_events.extend(events)
         return [self.next_index, self.next_sample]
 
     def on_event(self, kind: str, source: str, text: str) -> bool:

@@ -31,6 +31,8 @@ class _Life:
     deadline: float = float("inf")
     ports: dict[str, int] = field(default_factory=dict)
     devices: list[dict[str, Any]] = field(default_factory=list)
+    # What was done for it after its death, for its next life to record.
+    events: list[list[str]] = field(default_factory=list)
     verdict: str = ""
     ended: str = ""
     done: threading.Event = field(default_factory=threading.Event)
@@ -99,6 +101,7 @@ class Keeper:
                         "pid": life.process and life.process.pid,
                         "ports": life.ports,
                         "ended": life.ended,
+                        "events": life.events,
                     }
                     for role, life in list(self._lives.items())
                 },
@@ -149,16 +152,23 @@ class Keeper:
                 self._hear(life, wire.unpack(frame))
         code = process.wait()
         if code and life.devices:
-            failures = send_safe_commands(life.devices)
-            for line in [f"ERROR {failure}" for failure in failures] or [
-                "INFO The devices were sent their safe command."
-            ]:
-                self._note(life.role, line)
+            self._stop_devices(life)
         with suppress(OSError):
             process.stdin.close()
         gathering.join(0.5)
         life.ended = life.verdict or _describe_exit(code)
         life.done.set()
+
+    def _stop_devices(self, life: _Life) -> None:
+        failures = send_safe_commands(life.devices)
+        for config in life.devices:
+            key = f"application.{config['id']}"
+            if failure := next((each for each in failures if each.startswith(f"{key} ")), ""):
+                life.events.append(["fault", key, failure])
+                self._note(life.role, f"ERROR {failure}")
+            else:
+                life.events.append(["safe", key, config["parameters"]["safe_command"]])
+                self._note(life.role, f"INFO {key} was sent its safe command.")
 
     def _gather_log(self, role: str, stream: Any) -> None:
         with stream:

@@ -270,6 +270,7 @@ class Supervisor:
 
     def _restart(self, dead: dict[str, str], looping: str) -> None:
         crew = self.crew
+        aftermath = {role: crew.members[role].process.get("events", []) for role in dead}
         for role, cause in dead.items():
             if cause:
                 crew.spawn(role, self._setup(role))
@@ -286,7 +287,7 @@ class Supervisor:
                 self.note("restart", text)
             else:
                 try:
-                    self._restore(role, text, looping)
+                    self._restore(role, [*aftermath[role], ["restart", role, text]], looping)
                 except StoppedError:
                     raise
                 except DiedError:
@@ -296,7 +297,7 @@ class Supervisor:
                 except CraniuxError as error:
                     self._trouble(f"The {role} process was restarted, but its engine does not start. {error}")
 
-    def _restore(self, role: str, text: str, looping: str) -> None:
+    def _restore(self, role: str, events: list[list[str]], looping: str) -> None:
         crew = self.crew
         self._wire_up(role)
         self.lineup.revive(role)
@@ -313,7 +314,7 @@ class Supervisor:
                     start = max(start, seen)
         if looping and self.state == "running":
             self.suspend(looping)
-        crew.call(role, "resync", next_index=start[0], ended_run=max(0, self.run - 1), event=["restart", role, text])
+        crew.call(role, "resync", next_index=start[0], ended_run=max(0, self.run - 1), events=events)
         self.lineup.commit_revived(role)
         if role == "acquisition":
             self._start_ring(self.run, start, self.state == "running")
