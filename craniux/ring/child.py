@@ -18,17 +18,21 @@ from craniux import wire
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# Each run has a builder thread of its own, and glibc would keep what each has freed. Other systems ignore these.
+RETURN_MEMORY = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_THRESHOLD_": "524288", "MALLOC_TRIM_THRESHOLD_": "2097152"}
 _SECONDS_TO_LEAVE = 6.0
 
 
-def spawn(module: str, *arguments: str, capture_log: bool = False) -> "subprocess.Popen[bytes]":
+def spawn(
+    module: str, *arguments: str, capture_log: bool = False, environment: dict[str, str] | None = None
+) -> "subprocess.Popen[bytes]":
     """Start `python -m module` outside the terminal's process group, so that Ctrl+C reaches only the launcher."""
     return subprocess.Popen(
         [sys.executable, "-P", "-m", module, *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE if capture_log else None,
-        env={**os.environ, **ONE_THREAD, "PYTHONIOENCODING": "utf-8"},
+        env={**os.environ, **ONE_THREAD, **(environment or {}), "PYTHONIOENCODING": "utf-8"},
         # Not a new session: Linux shares the cores evenly between those, whatever a process's priority.
         process_group=None if sys.platform == "win32" else 0,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),

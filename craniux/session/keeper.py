@@ -64,7 +64,8 @@ class Keeper:
             new.parent = child.Parent(lambda message: self._hear(new, message))
             threading.Thread(target=self._run_thread, args=(new, setup), name=role, daemon=True).start()
         else:
-            new.process = child.spawn("craniux.ring.process", role, capture_log=True)
+            environment = child.RETURN_MEMORY if role == "recorder" else None
+            new.process = child.spawn("craniux.ring.process", role, capture_log=True, environment=environment)
             new.deadline = time.monotonic() + _START_SECONDS
             threading.Thread(target=self._attend, args=(new, wire.pack(setup)), name=role, daemon=True).start()
         self._lives[role] = new
