@@ -8,7 +8,7 @@ from typing import Any
 
 from craniux import Client, CraniuxError, Session, start_session
 from craniux.engine.slot import Slot
-from craniux.ring.network import NoAnswerError
+from craniux.ring.network import LOOPBACK, NoAnswerError
 from craniux.session.config import Part
 from craniux.text import resolve_path
 
@@ -16,8 +16,8 @@ from ..companions import Windows
 from ..desk import WINDOWS, Desk
 from .draft import Draft
 
-# Windows outlast a short cut in the network.
-_PATIENCE_SECONDS = 30.0
+# Windows outlast a short cut in the network. On this host, silence means the end.
+_PATIENCE_SECONDS, _LOCAL_PATIENCE_SECONDS = 30.0, 5.0
 
 
 def _say(text: str) -> None:
@@ -99,13 +99,14 @@ class Host:
         self.desk.attach(client)
         try:
             self.desk.open(names)
+            patience = _LOCAL_PATIENCE_SECONDS if client.address[0] == LOOPBACK else _PATIENCE_SECONDS
             heard_at, state = time.monotonic(), ""
             while self.desk.windows and state != "stopped" and not self._interrupted():
                 self.desk.serve(0.2)
                 try:
                     state, heard_at = client.status()["state"], time.monotonic()
                 except NoAnswerError:
-                    if state == "stopping" or time.monotonic() - heard_at > _PATIENCE_SECONDS:
+                    if state == "stopping" or time.monotonic() - heard_at > patience:
                         _say("The session has ended, or cannot be reached.")
                         return
         finally:
