@@ -106,11 +106,12 @@ def evaluated(train, test, changes=None, **options):
 
 
 @pytest.mark.parametrize(("subject", "method", "least"), [(1, "riemann", 0.95), (3, "riemann", 0.8), (3, "svm", 0.8)])
-def test_files_with_only_targets_and_nontargets(data, subject, method, least):
+def test_files_with_only_targets_and_nontargets(data, caplog, subject, method, least):
     files = [data / f"p300/gtec{subject}_{part}_raw.fif" for part in ("train", "test")]
     metrics = evaluated(*files, {"processing.method": method})
     assert metrics["auc"] >= least and metrics["epochs"] == 480 and "text" not in metrics
-    assert 0 < metrics["rejected"] < 120
+    # Of the two, only subject 3 has plain artefacts.
+    assert "measure_rest" not in caplog.text and (subject == 3) <= metrics["rejected"] < 120
 
 
 def test_shuffled_labels_give_chance(data):
