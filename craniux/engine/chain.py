@@ -115,6 +115,8 @@ class Chain:
             same_input = given == had or (
                 self.role == "application" and given and had and given.replace(channels=had.channels) == had
             )
+            if not name and self.role == "application":
+                same_input = same_input and slot.component.device_ids == before.component.device_ids
             if not keep_models:
                 continue
             if (

@@ -3,7 +3,7 @@ import pytest
 
 import craniux
 from craniux import CraniuxError
-from tests.support import advance, cli, cli_json, refusal, write
+from tests.support import Datagrams, advance, cli, cli_json, eventually, refusal, write
 
 QUICK = {
     "acquisition.channels": 8,
@@ -123,3 +123,11 @@ def test_the_command_line_saves_today_and_loads_tomorrow():
     for change, cause in (({"acquisition.channels": 9}, "new ch9"), ({"acquisition.rate": 600}, "1200 Hz")):
         with pytest.raises(CraniuxError, match=cause):
             craniux.run_session("center-out", {**tomorrow, **change}, seconds=1, fast=True)
+
+
+def test_a_device_that_is_added_while_suspended_gets_commands():
+    changes = {"acquisition.engine": "template", "acquisition.stages": "latency-probe", "application.engine": "echo"}
+    with Datagrams() as wire, craniux.start_session("playback", changes, suspended=True, one_process=True) as session:
+        session.set({"application.wire.device": "udp", "application.wire.port": wire.port})
+        session.resume()
+        eventually(lambda: {"0", "1"} <= set(wire.texts))
