@@ -69,7 +69,7 @@ def latencies(folder: Path, crossings: int, own_address: str = LOOPBACK, **hosts
             port = probe.getsockname()[1]
         load = paper_load(32, **hosts)
         source = {"engine": "udp", "address": own_address, "port": port, "rate": 1200, "block_size": 40}
-        device = {"device": "udp", "host": own_address, "port": ask(sender, {"address": own_address})}
+        device = {"device": "udp", "address": own_address, "port": ask(sender, {"address": own_address})}
         changes = {
             **load.changes,
             **{f"acquisition.{name}": value for name, value in source.items()},
