@@ -91,6 +91,9 @@ class Bridge:
                 state = {**state, "notice": "Another tab is in use."}
             elif not self._running:
                 state = {**state, "notice": "The session is suspended. The text is kept."}
+            elif state.get("page") == _NO_PAGE["id"]:
+                # The application has yet to hear of this page.
+                state = {**state, "notice": ""}
             if state != tab.told:
                 tab.told = state
                 tab.tell({"type": "state", "state": state})
