@@ -16,8 +16,8 @@ from craniux.engine.state import freeze, thaw
 from craniux.ring.child import Parent
 from craniux.ring.clock import SampleClock
 from craniux.ring.head import Head
-from craniux.ring.node import Node
 from craniux.ring.protocol import Protocol
+from craniux.ring.requests import ServingNode
 
 _IDLE_MS = 100
 _RESEND_NS = 300_000_000
@@ -40,7 +40,7 @@ class _Flight:
     record: dict[str, Any] | None = None
 
 
-class AcquisitionNode(Node):
+class AcquisitionNode(ServingNode):
     """`state` is `idle`, `running`, or what the supervisor must act on: `ended`, `failed` or `wants suspend`."""
 
     def __init__(self, setup: dict[str, Any], parent: Parent) -> None:

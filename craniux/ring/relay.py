@@ -7,14 +7,14 @@ from craniux import wire
 from craniux.engine.block import Block
 from craniux.ring.child import Parent
 from craniux.ring.devices import DeviceHub
-from craniux.ring.node import Node
+from craniux.ring.requests import ServingNode
 
 _IDLE_MS = 100
 # Chores wait this long after a block, so that they do not take a core from the next role.
 _SETTLE_MS = 5
 
 
-class Relay(Node):
+class Relay(ServingNode):
     """Acquisition sends a block again until it comes back, so a repeat is answered from memory, never run twice."""
 
     # Views and records wait this long after a block is passed on, so that the roles after this one have the cores.

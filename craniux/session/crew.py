@@ -137,8 +137,10 @@ class Crew:
 
     def wire_up(self, role: str) -> None:
         """Tell an engine where its blocks and records go."""
+        after = self.members[NEXT_ROLE[role]]
         targets = {
-            "next": self.members[NEXT_ROLE[role]].address("inbox"),
+            "next": after.address("inbox"),
+            "shortcut": after.process["ports"].get("shortcut") if after.host is self.members[role].host else None,
             "recorder": self.members["recorder"].address("records"),
         }
         self.call(role, "connect", 120.0 if not self.members[role].status else 2.0, **targets)

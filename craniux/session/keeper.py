@@ -29,7 +29,7 @@ class _Life:
     process: "subprocess.Popen[bytes] | None" = None
     parent: child.Parent | None = None
     deadline: float = float("inf")
-    ports: dict[str, int] = field(default_factory=dict)
+    ports: dict[str, Any] = field(default_factory=dict)
     devices: list[dict[str, Any]] = field(default_factory=list)
     # What was done for it after its death, for its next life to record.
     events: list[list[str]] = field(default_factory=list)

@@ -7,8 +7,8 @@ from craniux import wire
 from craniux.engine.chain import Settings
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError
-from craniux.ring.node import PREFLIGHT_SECONDS
 from craniux.ring.protocol import Protocol
+from craniux.ring.requests import PREFLIGHT_SECONDS
 from craniux.session.config import SessionConfig
 from craniux.session.crew import Crew
 

@@ -68,6 +68,7 @@ class Limits(Table):
 
 class NetworkTable(Table):
     address: str = ""
+    shortcut: bool = True
     ports: Annotated[list[int], BeforeValidator(lambda value: as_list(_dash_to_comma(value)))] = []
 
     @model_validator(mode="after")

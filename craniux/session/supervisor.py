@@ -114,6 +114,7 @@ class Supervisor:
             }
         return {
             **setup,
+            "shortcut": config.network.shortcut,
             "preload": config.roles[role].slots(),
             "protocol": config.steps(),
             "virtual_display": config.about.display != "required",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from craniux import Application, Array, Block, CraniuxError, Output, Param, Signal, action, scene
-from craniux.numerics.directions import spread_directions, unit_vector
+from craniux.numerics.directions import spread_directions
 
 
 class CenterOut(Application):
@@ -67,7 +67,9 @@ class CenterOut(Application):
         if self.goal is None:
             self.velocity = np.zeros(self._dimensions)
         else:
-            self.target, self.velocity = self.goal, unit_vector(self.goal - self.position)
+            way = [to - at for to, at in zip(self.goal.tolist(), self.position.tolist(), strict=True)]
+            length = math.hypot(*way) or 1.0
+            self.target, self.velocity = self.goal, np.array([each / length for each in way])
 
     def _begin_trial(self, block: Block) -> None:
         count = min(self.targets, 2) if self._dimensions == 1 else self.targets
@@ -78,16 +80,17 @@ class CenterOut(Application):
         self.started, self.assisted = block.index, False
 
     def _move(self, block: Block, goal: Array) -> None:
-        reach = self.speed * block.seconds
-        step = (0.0 if block.invalid else reach) * block.control[: self._dimensions]
-        if self.assist:
-            self.assisted = True
-            straight = unit_vector(goal - self.position) * min(reach, math.dist(goal, self.position))
-            step = self.assist * straight + (1 - self.assist) * step
-        moved = (self.position + step).clip(-1.0, 1.0)
-        self.travelled += math.dist(moved, self.position)
-        self.position = moved
-        touching = math.dist(moved, goal) <= self.target_radius + self.cursor_radius
+        # Plain numbers, since with two or three values NumPy's calls would cost more than the whole task.
+        here, there = self.position.tolist(), goal.tolist()
+        reach, remaining = self.speed * block.seconds, math.dist(there, here)
+        driven = 0.0 if block.invalid else (1 - self.assist) * reach
+        helped = self.assist * min(1.0, reach / remaining) if remaining else 0.0
+        axes = zip(here, there, block.control.tolist(), strict=False)
+        moved = [min(1.0, max(-1.0, at + driven * push + helped * (to - at))) for at, to, push in axes]
+        self.assisted = self.assisted or self.assist > 0
+        self.travelled += math.dist(moved, here)
+        self.position = np.array(moved)
+        touching = math.dist(moved, there) <= self.target_radius + self.cursor_radius
         self.held = self.held + block.seconds if touching else 0.0
         if touching and self.held >= self.hold_seconds - 1e-9:
             self._end_trial(goal, hit=True)

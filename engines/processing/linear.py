@@ -69,7 +69,7 @@ class Linear(VelocityDecoder):
         self._offset = np.array(self.offset)
 
     def decode(self, features: Array) -> Array:
-        return np.asarray(self._weights @ features + self._intercept)
+        return np.asarray(self._weights.dot(features) + self._intercept)
 
     def process(self, block: Block) -> None:
         super().process(block)

@@ -1,4 +1,4 @@
-"""The loads that are timed, and Craniux's own turn at one: paced, recorded and encrypted, as any session is."""
+"""The loads that are timed, and Craniux's own turn at one: paced and recorded, as any session is."""
 
 import time
 from dataclasses import dataclass, field
@@ -96,8 +96,9 @@ def read_turn(path: str | Path, first_blocks: int = SETTLING_BLOCKS) -> Turn:
 class Craniux:
     """A session that is suspended between its turns."""
 
-    def __init__(self, load: Load, folder: Path) -> None:
-        self.session = start_session(load.session, load.changes, out=folder / "runs", seed=1, suspended=True)
+    def __init__(self, load: Load, folder: Path, shortcut: bool = True) -> None:
+        changes = {**load.changes, "network.shortcut": shortcut}
+        self.session = start_session(load.session, changes, out=folder / "runs", seed=1, suspended=True)
         self._load = load
 
     def prepare(self, load: Load) -> None:

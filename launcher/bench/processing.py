@@ -16,9 +16,10 @@ from .rivals import Ezmsg, Floor, Rival
 
 PAPER_CHANNELS, PAPER_BLOCKS = (16, 32, 64), 5000
 _METHOD = (
-    "Craniux runs as any session does: paced, recorded and encrypted. The floor is an empty three-process ZeroMQ ring "
-    "with the same payload, pacing and encryption, after the kernel alone. ezmsg runs the same engine classes in three "
-    "processes over shared memory, with no recording, encryption or checks. They take turns."
+    "Craniux runs as any session does: paced and recorded, with its shortcut between the roles of one Linux host. The "
+    "floor is the kernel alone, and then an empty three-process ZeroMQ ring with the same payload and pacing and with "
+    "Craniux's encryption. ezmsg runs the same engine classes in three processes over shared memory, with no "
+    "recording, encryption or checks. They take turns."
 )
 
 Contenders = dict[str, Craniux | Rival]
@@ -66,28 +67,26 @@ def breakdown(turns: dict[str, Turn], label: str) -> dict[str, float | str]:
     }
 
 
-def _by_channels(
-    folder: Path, blocks: dict[int, int], turn_blocks: int
-) -> tuple[Measurement, dict[int, dict[str, Turn]]]:
-    with contenders(first := paper_load(next(iter(blocks))), folder) as everyone:
-        results = {
-            channels: compete(everyone, paper_load(channels), count, turn_blocks) for channels, count in blocks.items()
-        }
+def _compared(results: dict[int, dict[str, Turn]]) -> Measurement:
     times = {
         f"{channels} channels, {name}": turn.times
         for channels, turns in results.items()
         for name, turn in turns.items()
     }
-    measurement = Measurement(f"{paper_load.__doc__} {_METHOD}", times, first.deadline_ms)
-    if "ezmsg" not in everyone:
+    measurement = Measurement(f"{paper_load.__doc__} {_METHOD}", times, paper_load(64).deadline_ms)
+    if "ezmsg" not in results[64]:
         measurement.figures["ezmsg"] = 'not installed: pip install ".[bench]"'
-    return measurement, results
+    return measurement
 
 
 def processing(folder: Path, full: bool) -> Measurement:
     """The paper's first test, at 16, 32 and 64 channels."""
-    blocks = dict.fromkeys(PAPER_CHANNELS, PAPER_BLOCKS) if full else {16: 40, 32: 40, 64: 200}
-    measurement, results = _by_channels(folder, blocks, 250 if full else 50)
+    blocks = dict.fromkeys(PAPER_CHANNELS, PAPER_BLOCKS) if full else {16: 30, 32: 30, 64: 150}
+    load, turn_blocks = paper_load(64), 250 if full else 50
+    with contenders(load, folder) as everyone, closing(Craniux(load, folder / "plain", shortcut=False)) as plain:
+        results = {count: compete(everyone, paper_load(count), blocks[count], turn_blocks) for count in (16, 32)}
+        results[64] = compete({**everyone, "craniux over ZeroMQ alone": plain}, load, blocks[64], turn_blocks)
+    measurement = _compared(results)
     ours, floor, peer = (results[64].get(name) for name in ("craniux", "floor", "ezmsg"))
     assert ours and floor and measurement.deadline_ms
     measurement.figures.update(breakdown(results[64], "64 channels"))
@@ -107,7 +106,11 @@ def processing(folder: Path, full: bool) -> Measurement:
 
 def growth(folder: Path, full: bool) -> Measurement:
     """Processing time from 64 to 4096 channels."""
-    measurement, results = _by_channels(folder, dict.fromkeys((64, 256, 1024, 4096), 600 if full else 30), 150)
+    with contenders(paper_load(64), folder) as everyone:
+        results = {
+            count: compete(everyone, paper_load(count), 450 if full else 20, 150) for count in (64, 256, 1024, 4096)
+        }
+    measurement = _compared(results)
     ours = {channels: turns["craniux"] for channels, turns in results.items()}
     assert measurement.deadline_ms
     measurement.figures.update(breakdown(results[4096], "4096 channels"))

@@ -12,7 +12,10 @@ from ..terminal import JsonOption, brief, show
 
 def engines(
     name: Annotated[
-        str, typer.Argument(help="Describe this engine, stage, device, preset or .py file.", autocompletion=part_names)
+        str,
+        typer.Argument(
+            help="Describe this engine, stage, device or .py file, or print PRESET.toml.", autocompletion=part_names
+        ),
     ] = "",
     as_json: JsonOption = False,
     markdown: Annotated[bool, typer.Option("--markdown", help="Print the reference, as in docs/engines.md.")] = False,
@@ -36,8 +39,8 @@ def engines(
         classes = list(registry.classes_in_file(in_file[0]).values())
     else:
         classes = [registry.load(kind, name) for kind in kinds if name.casefold() in registry.installed(kind)]
-    if not classes and name.casefold() in registry.installed("preset"):
-        print(preset_path(name).read_text(encoding="utf-8"), end="")
+    if not classes and (preset := name.casefold().removesuffix(".toml")) in registry.installed("preset"):
+        print(preset_path(preset).read_text(encoding="utf-8"), end="")
         return
     if not classes:
         raise unknown("engine", name, [each for kind in (*kinds, "preset") for each in registry.installed(kind)])

@@ -22,7 +22,7 @@ def train(session):
 
 
 def test_changes_swaps_and_suspends_are_recorded_and_replay():
-    with craniux.start_session("center-out", QUICK) as session:
+    with craniux.start_session("center-out", {**QUICK, "network.shortcut": False}) as session:
         train(session)
         both = session.set({"processing.gain": "2.5", "application.speed": 0.3})
         assert both["values"] == {"processing.gain": 2.5, "application.speed": 0.3}
