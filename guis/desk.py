@@ -1,6 +1,5 @@
 """Opens each window in a process of its own, and keeps track of them. It loads no Qt, so no window can take it down."""
 
-import os
 import queue
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from craniux import wire
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError
 from craniux.ring import child
+from craniux.screen import has_screen
 from craniux.session.client import Client
 
 WINDOWS = ("launcher", *ROLES, "display")
@@ -21,11 +21,6 @@ WINDOWS = ("launcher", *ROLES, "display")
 _SECONDS_TO_OPEN = 50.0
 _SECONDS_TO_ANSWER = 3.0
 _SECONDS_TO_CLOSE = 1.0
-
-
-def has_screen() -> bool:
-    named = any(os.environ.get(name) for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))
-    return named or sys.platform in ("win32", "darwin")
 
 
 def print_warning(text: str) -> None:

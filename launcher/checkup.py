@@ -20,6 +20,7 @@ from craniux import __version__
 from craniux.errors import CraniuxError, listing
 from craniux.places import user_folder
 from craniux.ring.network import Network
+from craniux.screen import has_screen
 from craniux.session.config import SessionConfig
 from craniux.session.hosts import RemoteHost, versions
 from craniux.session.keys import lab_key
@@ -96,14 +97,12 @@ def _cause(errors: str) -> str:
 
 
 def windows() -> Iterator[Finding]:
-    named = any(os.environ.get(name) for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))
-    has_screen = named or sys.platform in ("win32", "darwin")
-    on_screen = _python(_QT_PROBE) if has_screen else None
+    on_screen = _python(_QT_PROBE) if has_screen() else None
     probe = on_screen if on_screen and not on_screen.returncode else _python(_QT_PROBE, QT_QPA_PLATFORM="offscreen")
     if probe.returncode:
         cause = _cause(probe.stderr)
         fix = "Run: pip install PyQt5 pyqtgraph" if re.search("No module|requires one of", cause) else _QT_PACKAGES
-        yield Finding("qt", f"it cannot be loaded: {cause}", "problem" if has_screen else "note", fix)
+        yield Finding("qt", f"it cannot be loaded: {cause}", "problem" if has_screen() else "note", fix)
         return
     found = json.loads(probe.stdout.splitlines()[-1])
     yield Finding("qt", found["qt"])

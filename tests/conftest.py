@@ -16,6 +16,15 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """A file of tests that imports Qt is skipped where the system lacks a library that Qt needs."""
+    report = yield
+    if report.failed and os.environ.get("CI") != "true" and support.why_no_qt() and "qt" in report.longreprtext.lower():
+        report.outcome, report.longrepr = "skipped", (str(collector.path), 1, f"Skipped: {support.why_no_qt()}")
+    return report
+
+
 @pytest.fixture(autouse=True)
 def _own_folders(tmp_path, tmp_path_factory, monkeypatch):
     """Each test has its own working folder, and its own keys and list of live sessions."""

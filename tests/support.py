@@ -11,6 +11,7 @@ import sys
 import textwrap
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -34,6 +35,12 @@ def need_program(name):
 def need_module(name):
     need(importlib.util.find_spec(name), f"the optional library '{name}' is not installed")
     return importlib.import_module(name)
+
+
+@cache
+def why_no_qt():
+    done = subprocess.run([sys.executable, "-c", "import pyqtgraph.Qt"], capture_output=True, text=True)
+    return f"Qt does not load: {done.stderr.strip().splitlines()[-1]}" if done.returncode else ""
 
 
 def cli(*arguments, code=0, timeout=240):

@@ -52,7 +52,7 @@ def faults(folder: Path, full: bool, count: int = 100) -> Measurement:
     """100 random faults: kills, hangs, freezes and malformed messages. It takes about five minutes."""
     rng, load = random.Random(0), paper_load(32)
     deaths: dict[str, list[float]] = defaultdict(list)
-    injected = []
+    injected: list[tuple[str, str, int, int, int]] = []
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as device:
         device.bind((LOOPBACK, 0))
         changes = {

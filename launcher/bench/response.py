@@ -2,7 +2,6 @@
 
 import os
 import socket
-import sys
 from contextlib import closing
 from pathlib import Path
 from unittest import mock
@@ -13,6 +12,7 @@ from craniux import Array, CraniuxError, Run, open_run, start_session
 from craniux.measuring import Measurement, Target
 from craniux.ring import child
 from craniux.ring.network import LOOPBACK
+from craniux.screen import has_screen
 
 from .loads import SETTLING_BLOCKS, Craniux, await_blocks, paper_load
 from .processing import PAPER_BLOCKS, PAPER_CHANNELS
@@ -23,7 +23,7 @@ def refresh_intervals(folder: Path, channels: tuple[int, ...], blocks: int, **ho
     """The time between frames that show a new block, as the subject's display reports them."""
     load, intervals = paper_load(channels[0], **hosts), {}
     load.changes["companions"] = ["display"]
-    screenless = sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+    screenless = not has_screen()
     with (
         mock.patch.dict(os.environ, {"QT_QPA_PLATFORM": "offscreen"} if screenless else {}),
         closing(Craniux(load, folder)) as ours,

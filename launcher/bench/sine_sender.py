@@ -18,7 +18,8 @@ def measure(device: socket.socket, source: tuple[str, int], channels: int, cross
     started = time.perf_counter()
     # For the wave going down, and up: when it last did so, and when that block was sent.
     unanswered: dict[bool, tuple[float, float]] = {}
-    latencies, added = [], []
+    latencies: list[float] = []
+    added: list[float] = []
     output, positive, first = 0.0, True, 0
     while len(latencies) < crossings and first < 2 * RATE * (crossings / WAVE_HZ + 5):
         samples = first + np.arange(BLOCK_SIZE)

@@ -182,7 +182,8 @@ def test_a_full_disk_suspends_and_loses_nothing(hand, small_disk):
 def test_an_overrun_is_counted_and_its_samples_are_kept(hand):
     write(
         "slow.py",
-        "import time, craniux\nclass Slow(craniux.Processing):\n  def process(self, block):\n    time.sleep(0.6 * (block.index == 10))",
+        "import time, craniux\nclass Slow(craniux.Processing):\n"
+        "  def process(self, block):\n    time.sleep(0.6 * (block.index == 10))",
     )
     with craniux.start_session(session_file(hand.port), {"processing.engine": "slow.py"}) as session:
         assert session.wait_for(lambda status: status["block"] > 50)["loop"]["overruns"] >= 1
