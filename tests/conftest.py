@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# As in the ring's processes, and before NumPy is loaded: idle BLAS threads would spin on the other tests' cores.
+os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+
 import pytest
 from hypothesis import HealthCheck, settings
 

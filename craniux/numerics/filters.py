@@ -27,6 +27,15 @@ def filter_sections(sections: Array, samples: Array, state: Array) -> Array:
     return filtered
 
 
+def band_sections(low: float, high: float, rate: float, order: int) -> Array:
+    """A Butterworth band-pass of even order, up to its gain. Importing SciPy's would add a second to every start."""
+    edges = np.tan(np.pi * np.array([low, high]) / rate)
+    centres = np.exp(1j * np.pi * (0.5 + (np.arange(order // 2) + 0.5) / order)) * (edges[1] - edges[0]) / 2
+    offsets = np.sqrt(centres**2 - edges.prod())
+    analogue = np.concatenate([centres + offsets, centres - offsets])
+    return np.array([[1, 0, -1, 1, -2 * pole.real, abs(pole) ** 2] for pole in (1 + analogue) / (1 - analogue)])
+
+
 def pink_sections(rate: float, lowest: float = 0.5) -> Array:
     """A filter whose power falls as 1/f above `lowest` Hz: poles and zeros in turn, evenly spread in log frequency."""
     count = 2 * max(1, round(np.log10(rate / 2 / lowest)))

@@ -94,8 +94,8 @@ class _Role:
 
     def __init__(self, run: Run, name: str, outcome: Replay) -> None:
         self._run, self.name, self._outcome = run, name, outcome
-        self._snapshots = recorded.Cursor(run.packed(name, "state"))
-        self._inputs = recorded.Cursor(run.packed(name, "inputs"))
+        self._snapshots = recorded.Cursor(run._packed(name, "state"))
+        self._inputs = recorded.Cursor(run._packed(name, "inputs"))
         self._ran = recorded.Cursor((block, None) for block in run.file[name]["blocks/block"][:].tolist())
         variables = {key.partition(".")[2]: each for key, each in run.sampled.items() if key.startswith(f"{name}.")}
         if name == "acquisition":

@@ -222,7 +222,7 @@ class Run:
         ]
         return sorted(events, key=lambda event: event.sample)
 
-    def packed(self, role: str, name: str) -> Iterator[tuple[int, bytes]]:
+    def _packed(self, role: str, name: str) -> Iterator[tuple[int, bytes]]:
         """The block and the packed value of each row of a role's `state` or `inputs`."""
         group = self.file[role][name]
         step = 1 if name == "state" else 256

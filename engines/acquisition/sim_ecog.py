@@ -1,10 +1,9 @@
 """Simulated ECoG whose high-gamma band is tuned to direction (Degenhart et al. 2011, section 3.1)."""
 
 import numpy as np
-import scipy.signal
 
 from craniux import Array, Block, Param, Signal
-from craniux.numerics.filters import filter_sections, pink_sections, with_unit_gain
+from craniux.numerics.filters import band_sections, filter_sections, pink_sections, with_unit_gain
 
 from .aiming import AimingSource
 
@@ -32,7 +31,7 @@ class SimulatedEcog(AimingSource):
         )
         self.prepare_subject(self.channels, signal.block_seconds)
         pink = pink_sections(self.rate)
-        band = scipy.signal.butter(4, _GAMMA_HZ, "bandpass", fs=self.rate, output="sos")
+        band = band_sections(*_GAMMA_HZ, self.rate, 4)
         self._filters = [with_unit_gain(pink), with_unit_gain(np.vstack([pink, band]))]
         self.filter_states = [np.zeros((len(sections), 2, self.channels)) for sections in self._filters]
         return signal

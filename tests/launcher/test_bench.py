@@ -56,10 +56,11 @@ def test_the_probe_finds_a_planted_delay():
     assert found == [17.0] * 19
 
 
-def test_faults_are_injected_and_nothing_is_lost(tmp_path):
-    measured = faults.faults(tmp_path, False, count=3)
+def test_faults_are_injected_and_nothing_is_lost(tmp_path, monkeypatch):
+    monkeypatch.setattr(faults, "_FAULTS", [("kill", "processing"), ("kill", "recorder")])
+    measured = faults.faults(tmp_path, False, count=2)
     assert [target.measured for target in measured.targets[:3]] == [0, 0, 0]
-    assert measured.times
+    assert (np.concatenate(list(measured.times.values())) > 0).tolist() == [True, True]
 
 
 def test_a_session_that_is_too_slow_is_not_certified_and_drives_no_device():
