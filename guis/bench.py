@@ -10,9 +10,10 @@ import psutil
 
 from craniux import Array, CraniuxError, open_run, start_session
 from craniux.measuring import Measurement, Target, loop_times
+from craniux.screen import has_screen
 
 from .companions import Windows
-from .desk import WINDOWS, Desk, has_screen
+from .desk import WINDOWS, Desk
 
 
 def _reading(desk: Desk) -> dict[str, Any]:
