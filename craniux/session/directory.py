@@ -14,14 +14,23 @@ from craniux.places import user_folder, write_private
 _NAME = ".craniux-live"
 
 
-def live_session(folder: Path) -> dict[str, Any] | None:
-    """The address and key of the session that records into this folder, if its launcher still lives."""
+def write_claim(path: Path, **facts: Any) -> None:
+    """A private file that holds only as long as this process lives."""
+    write_private(path, json.dumps({"pid": os.getpid(), "started": psutil.Process().create_time(), **facts}))
+
+
+def read_claim(path: Path) -> dict[str, Any] | None:
     with suppress(OSError, ValueError, KeyError, TypeError, psutil.Error):
-        found: dict[str, Any] = json.loads((folder / _NAME).read_text(encoding="utf-8"))
-        launcher = psutil.Process(found["pid"])
-        if abs(launcher.create_time() - found["started"]) < 2 and launcher.status() != psutil.STATUS_ZOMBIE:
+        found: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        owner = psutil.Process(found["pid"])
+        if abs(owner.create_time() - found["started"]) < 2 and owner.status() != psutil.STATUS_ZOMBIE:
             return found
     return None
+
+
+def live_session(folder: Path) -> dict[str, Any] | None:
+    """The address and key of the session that records into this folder, if its launcher still lives."""
+    return read_claim(folder / _NAME)
 
 
 def announce(folder: Path, session_id: str, address: tuple[str, int], key: str) -> None:
@@ -30,8 +39,7 @@ def announce(folder: Path, session_id: str, address: tuple[str, int], key: str) 
             f"A session (process {other['pid']}) already records into {folder}. Give another --out, "
             f"or end it with: craniux ctl --dir {folder} stop"
         )
-    started = psutil.Process().create_time()
-    write_private(folder / _NAME, json.dumps({"pid": os.getpid(), "started": started, "address": address, "key": key}))
+    write_claim(folder / _NAME, address=address, key=key)
     # Without a home folder a client only has to be given --dir.
     with suppress(CraniuxError):
         write_private(user_folder() / "live" / session_id, str(folder.absolute()))

@@ -3,6 +3,7 @@
 import signal
 import socket
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -43,14 +44,17 @@ def serve(context: typer.Context, folder: FolderOption = None) -> None:
     context.obj = folder
     if context.invoked_subcommand:
         return
-    from craniux.session.directory import live_session
+    from craniux.session.directory import read_claim, write_claim
 
     from ..home.updating import Updater
 
     show_log()
     settings = _load(context, folder)
-    if other := live_session(settings.runs):
+    if other := read_claim(claim := settings.folder / ".craniux-service"):
         raise CraniuxError(f"The service of {settings.folder} runs already, as process {other['pid']}.")
+    # A full disk must not keep the service from starting.
+    with suppress(CraniuxError):
+        write_claim(claim)
     if Updater(settings).roll_back():
         print("An unproven update was undone. Start the service again.", file=sys.stderr)
         raise typer.Exit(RESTART_CODE)
