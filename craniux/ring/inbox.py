@@ -1,6 +1,6 @@
 """How blocks and requests reach an engine's process: over ZeroMQ, and within one Linux host by a shortcut.
 
-A ZeroMQ hop wakes two network threads as well as the receiver, which is most of a block's time. The shortcut is a
+A ZeroMQ hop wakes two network threads as well as the receiver, which costs more than a decoder does. The shortcut is a
 Unix datagram, which wakes the receiver alone. Whatever it cannot carry goes over ZeroMQ.
 """
 

@@ -49,7 +49,7 @@ def _inject(session: Session, fault: str, role: str, rng: random.Random) -> None
 
 
 def faults(folder: Path, full: bool, count: int = 100) -> Measurement:
-    """100 random faults: kills, hangs, freezes and malformed messages. It takes about five minutes."""
+    """100 random faults: kills, hangs, freezes and malformed messages. It takes about two minutes."""
     rng, load = random.Random(0), paper_load(32)
     deaths: dict[str, list[float]] = defaultdict(list)
     injected: list[tuple[str, str, int, int, int]] = []
