@@ -43,6 +43,10 @@ def why_no_qt():
     return f"Qt does not load: {done.stderr.strip().splitlines()[-1]}" if done.returncode else ""
 
 
+def need_qt():
+    need(not why_no_qt(), why_no_qt())
+
+
 def cli(*arguments, code=0, timeout=240):
     """Run `craniux` as a user would, and check its exit code."""
     done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, encoding="utf-8", timeout=timeout)

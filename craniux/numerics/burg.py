@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.numerics.compiled import compiled
+from craniux.numerics.compiled import compiled, inlined
 
 _MAX_BISECTIONS = 44
 _PANELS_PER_LOBE = 16
 
 
-@compiled("f8(f8[::1], f8[::1], f8[::1])", reorder=True)
+@inlined
 def _lattice(forward: Array, backward: Array, polynomial: Array) -> float:
     """Fit one channel, which `forward` holds. Both error arrays are overwritten. Returns the residual variance.
 
@@ -52,7 +52,7 @@ def _lattice(forward: Array, backward: Array, polynomial: Array) -> float:
     return float(variance)
 
 
-@compiled("f8[::1](i8)")
+@inlined
 def _aligned(length: int) -> Array:
     """An array that starts on a cache line, so that no vector store straddles two."""
     room = np.empty(length + 8)
@@ -93,13 +93,13 @@ def burg(samples: Array, order: int, demean: bool = False, oldest: int = 0) -> t
     return polynomials, variances
 
 
-@compiled("b1(f8, f8, f8)", inline=True)
+@inlined
 def _is_smooth(left: float, middle: float, right: float) -> bool:
     """A pole within a panel, however narrow its peak, makes the three values differ by more than this allows."""
     return abs(left + right - 2 * middle) <= 0.06 * middle and abs(left - right) <= 0.5 * middle
 
 
-@compiled("f8(f8[::1], f8, f8)", reorder=True)
+@inlined
 def _density(polynomial: Array, cosine: float, sine: float) -> float:
     real = imaginary = 0.0
     for k in range(len(polynomial) - 1, -1, -1):
@@ -107,7 +107,7 @@ def _density(polynomial: Array, cosine: float, sine: float) -> float:
     return 1 / max(real * real + imaginary * imaginary, 1e-200)
 
 
-@compiled("f8(f8[::1], f8[:, ::1])")
+@inlined
 def _refine(polynomial: Array, stack: Array) -> float:
     """Simpson's rule on the panel in the stack's first row, halving it until each part is smooth.
 

@@ -6,14 +6,14 @@ The work is in float32, which doubles the channels that one instruction takes an
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.numerics.compiled import compiled
+from craniux.numerics.compiled import compiled, inlined
 
 _LARGEST = 1e15
 # Keeps a silent channel's filter out of the subnormal numbers, on which processors are a hundred times slower.
 _TRICKLE = np.float32(1e-18)
 
 
-@compiled("void(f8[::1], f4[:, ::1], f4[:, :, ::1], f4[::1])", inline=True)
+@inlined
 def _filter_row(row: Array, sections: Array, state: Array, filtered: Array) -> None:
     for channel in range(len(filtered)):
         filtered[channel] = min(max(row[channel], -_LARGEST), _LARGEST)

@@ -13,11 +13,12 @@ from craniux.guis.companions import Windows
 from craniux.guis.desk import WINDOWS, Desk
 from craniux.session.directory import live_session
 from craniux.session.watching import Watcher
-from tests.support import COMMAND, advance, cli, eventually, is_alive, need_program, refusal, write
+from tests.support import COMMAND, advance, cli, eventually, is_alive, need_program, need_qt, refusal, write
 
 
 @pytest.fixture
 def screen(monkeypatch):
+    need_qt()
     need_program("xdotool")
     command = [need_program("Xvfb"), "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-screen", "0", "1440x900x24"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
@@ -117,6 +118,7 @@ def _check_tiles():
 
 
 def test_showing_a_window_reopens_one_that_is_frozen_or_dead(monkeypatch):
+    need_qt()
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
     warnings = []
     desk = Desk(Windows().options(), warnings.append)
@@ -146,6 +148,7 @@ def test_without_a_screen_the_demo_says_so_and_goes_on(no_screen):
 
 
 def test_a_qt_that_would_abort_is_explained(monkeypatch):
+    need_qt()
     monkeypatch.setenv("QT_QPA_PLATFORM", "no-such-platform")
     assert "no-such-platform" in refusal("gui")
 

@@ -7,11 +7,12 @@ import pytest
 from craniux.launcher import checkup
 from craniux.ring.network import new_key
 from craniux.session.keys import key_path, write_key
-from tests.support import COMMAND, cli, free_port
+from tests.support import COMMAND, cli, free_port, need_qt
 
 
 def test_a_sick_machine(monkeypatch):
     """With a library that is broken, a window system that does not exist, and one of two agents running."""
+    need_qt()
     Path("shadows").mkdir()
     Path("shadows/pynwb.py").write_text("raise OSError('libhdf5.so is missing')")
     Path("shadows/ezmsg.py").write_text("raise ModuleNotFoundError(\"No module named 'ezmsg'\")")

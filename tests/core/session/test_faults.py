@@ -23,7 +23,7 @@ from tests.core.session.rig import (
     session_file,
     train,
 )
-from tests.support import Datagrams, advance, cli, cli_json, eventually, is_alive, need, write
+from tests.support import Datagrams, advance, cli, cli_json, eventually, is_alive, need, need_program, write
 
 
 @pytest.fixture
@@ -150,6 +150,7 @@ def test_a_stalled_disk_raises_an_alarm_and_suspends_before_anything_is_dropped(
 
 @pytest.fixture
 def small_disk(tmp_path):
+    need_program("mount")
     (tmp_path / "disk").mkdir()
     mounted = (
         sys.platform == "linux"
