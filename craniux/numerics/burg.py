@@ -8,6 +8,10 @@ from craniux.engine.block import Array
 from craniux.numerics.compiled import compiled, inlined
 
 _MAX_BISECTIONS = 44
+# A signal with no noise, such as a ramp, has an |A| that is mere rounding near its poles, and never looks smooth.
+# So |A| counts as no less than this share of the coefficients, and the work on one panel is bounded.
+_ROUNDING = 3e-14
+_MAX_SPLITS = 2000
 _PANELS_PER_LOBE = 16
 
 
@@ -100,23 +104,24 @@ def _is_smooth(left: float, middle: float, right: float) -> bool:
 
 
 @inlined
-def _density(polynomial: Array, cosine: float, sine: float) -> float:
+def _density(polynomial: Array, least: float, cosine: float, sine: float) -> float:
     real = imaginary = 0.0
     for k in range(len(polynomial) - 1, -1, -1):
         real, imaginary = real * cosine - imaginary * sine + polynomial[k], real * sine + imaginary * cosine
-    return 1 / max(real * real + imaginary * imaginary, 1e-200)
+    return 1 / (real * real + imaginary * imaginary + least)
 
 
 @inlined
-def _refine(polynomial: Array, stack: Array) -> float:
+def _refine(polynomial: Array, least: float, stack: Array) -> float:
     """Simpson's rule on the panel in the stack's first row, halving it until each part is smooth.
 
     A row holds a panel's start and width in radians, its three values, and its depth.
     """
-    integral, top = 0.0, 0
+    integral, top, splits = 0.0, 0, 0
     while top >= 0:
         start, width, left, middle, right, depth = stack[top]
-        if depth >= _MAX_BISECTIONS or _is_smooth(left, middle, right) or not math.isfinite(left + middle + right):
+        spent = depth >= _MAX_BISECTIONS or splits >= _MAX_SPLITS
+        if spent or _is_smooth(left, middle, right) or not math.isfinite(left + middle + right):
             integral += width * (left + 4 * middle + right) / 6
             top -= 1
             continue
@@ -125,8 +130,8 @@ def _refine(polynomial: Array, stack: Array) -> float:
             row = stack[top + half]
             row[0], row[1], row[5] = start + half * width / 2, width / 2, depth + 1
             row[2], row[4] = (middle, right) if half else (left, middle)
-            row[3] = _density(polynomial, math.cos(angle), math.sin(angle))
-        top += 1
+            row[3] = _density(polynomial, least, math.cos(angle), math.sin(angle))
+        top, splits = top + 1, splits + 1
     return integral
 
 
@@ -139,13 +144,16 @@ def _integrate(polynomials: Array, variances: Array, angles: Array, cosines: Arr
     for channel in range(len(polynomials)):
         polynomial = polynomials[channel]
         real[:], imaginary[:] = 1.0, 0.0
+        size = 1.0
         for k in range(1, len(polynomial)):
             coefficient, cosine, sine = polynomial[k], cosines[k], sines[k]
+            size += abs(coefficient)
             for point in range(points):
                 real[point] += coefficient * cosine[point]
                 imaginary[point] += coefficient * sine[point]
+        least = (_ROUNDING * size) ** 2
         for point in range(points):
-            real[point] = 1 / (real[point] * real[point] + imaginary[point] * imaginary[point] + 1e-200)
+            real[point] = 1 / (real[point] * real[point] + imaginary[point] * imaginary[point] + least)
         for each in range(bins):
             integral = 0.0
             for point in range(2 * panels * each, 2 * panels * (each + 1), 2):
@@ -155,7 +163,7 @@ def _integrate(polynomials: Array, variances: Array, angles: Array, cosines: Arr
                 else:
                     row = stack[0]
                     row[0], row[1], row[2], row[3], row[4], row[5] = angles[point], width, left, middle, right, 0.0
-                    integral += _refine(polynomial, stack)
+                    integral += _refine(polynomial, least, stack)
             power[channel, each] = variances[channel] * integral
 
 

@@ -83,6 +83,17 @@ def test_white_noise_has_its_density_and_a_flat_channel_none():
     assert not power[:, 1].any()
 
 
+@pytest.mark.parametrize(("rate", "order"), [(250, 15), (1200, 15), (1000, 100)])
+def test_a_signal_without_noise_gives_a_finite_spectrum(rate, order):
+    steps = np.arange(2.0 * rate)
+    rows = np.column_stack(
+        [steps, -3 * steps, steps**2, np.sin(steps / 5), steps % 2, steps > rate, np.exp(-steps / 50)]
+    )
+    power = spectrum_of(rows, rate, order=order)
+    assert np.isfinite(power).all()
+    assert (power >= 0).all()
+
+
 def test_the_reference_method_gives_the_same_bins():
     need_module("spectrum")
     rows = np.random.default_rng(4).normal(size=(680, 2))
