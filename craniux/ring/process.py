@@ -1,6 +1,8 @@
 """The entry of the four processes: `python -m craniux.ring.process ROLE`, started by a keeper."""
 
+import faulthandler
 import os
+import signal
 import sys
 from typing import Any
 
@@ -34,6 +36,8 @@ def serve(setup: dict[str, Any], parent: Parent) -> None:
 
 
 def main() -> None:
+    if sys.platform != "win32":
+        faulthandler.register(signal.SIGUSR1)
     if sys.argv[1] == "recorder":
         defer_this_process()
         parent = PipeParent(_RECORDER_PATIENCE_SECONDS)

@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+import sys
 import threading
 import time
 from collections import deque
@@ -186,7 +187,16 @@ class Keeper:
                 if held_up > 0.25:
                     life.deadline += held_up
                 elif now > life.deadline:
+                    self._show_stack(life)
                     self._kill(life, "it hung, and was killed")
+
+    @staticmethod
+    def _show_stack(life: _Life) -> None:
+        """Have a hung process write to the log where it is."""
+        if sys.platform != "win32" and life.process and life.process.poll() is None:
+            life.verdict = life.verdict or "it hung, and was killed"
+            life.process.send_signal(signal.SIGUSR1)
+            time.sleep(0.05)
 
     @staticmethod
     def _kill(life: _Life, verdict: str) -> None:
