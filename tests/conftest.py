@@ -33,6 +33,8 @@ def _own_folders(tmp_path, tmp_path_factory, monkeypatch):
     """Each test has its own working folder, and its own keys and list of live sessions."""
     monkeypatch.setenv("CRANIUX_HOME", str(tmp_path_factory.mktemp("home")))
     monkeypatch.chdir(tmp_path)
+    yield
+    support.end_lsl_turn()
 
 
 @pytest.fixture(scope="session")

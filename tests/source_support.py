@@ -11,7 +11,7 @@ from craniux.engine import registry
 from craniux.engine.live_source import Feed
 from craniux.fieldtrip.buffer import Buffer
 from craniux.fieldtrip.server import BufferServer
-from tests.support import ROOT, eventually, need, need_module
+from tests.support import ROOT, eventually, need, need_module, take_lsl_turn
 
 
 class Tap:
@@ -150,6 +150,7 @@ def event_bytes(sample, code, order="<"):
 
 def need_lsl():
     """pylsl, once it is sure that LSL stays on loopback."""
+    take_lsl_turn()
     os.environ["LSLAPICFG"] = str(ROOT / "tests/lsl_loopback.cfg")
     assert os.path.isfile(os.environ["LSLAPICFG"])
     return need_module("pylsl")

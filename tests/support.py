@@ -1,5 +1,6 @@
 """What tests share. None of them measures speed: each waits for a condition, with a generous limit."""
 
+import gc
 import importlib
 import importlib.util
 import json
@@ -45,6 +46,31 @@ def why_no_qt():
 
 def need_qt():
     need(not why_no_qt(), why_no_qt())
+
+
+_lsl_turn = []
+
+
+def take_lsl_turn():
+    """On loopback a search for LSL streams reaches one process only, so tests that use LSL must not overlap.
+
+    Holding a port is a lock that ends with its process, on every system.
+    """
+
+    def held():
+        with suppress(OSError):
+            _lsl_turn.append(socket.create_server(("127.0.0.1", 16570)))
+        return _lsl_turn
+
+    if not _lsl_turn:
+        eventually(held, timeout=300)
+
+
+def end_lsl_turn():
+    if _lsl_turn:
+        # An outlet answers searches until it is collected.
+        gc.collect()
+        _lsl_turn.pop().close()
 
 
 def cli(*arguments, code=0, timeout=240):
