@@ -14,12 +14,11 @@ import zmq
 from craniux import wire
 from craniux.engine import registry
 from craniux.errors import CraniuxError, listing
-from craniux.ring.network import Answers, Network, dispatch
+from craniux.ring.network import Answers, Network
 from craniux.session.crew import PROCESSES
 from craniux.session.hosts import versions
 from craniux.session.keeper import Keeper
 
-SILENCE_SECONDS = 30.0
 _FORGET_SECONDS = 24 * 3600.0
 _READING_REQUESTS = ("report", "clock", "versions")
 
@@ -42,7 +41,7 @@ class Agent:
         registry.restrict_files(self._folders)
         self._network = Network(key, address)
         self._router, self.port = self._network.listen(zmq.ROUTER, port)
-        self._answers = Answers(self._router)
+        self._answers = Answers(self._router, self, _READING_REQUESTS)
         self._identity = os.urandom(8)
         self._guests: dict[str, _Guest] = {}
 
@@ -52,11 +51,7 @@ class Agent:
                 if self._router.poll(200):
                     peer, *parts = self._router.recv_multipart()
                     with suppress(wire.MalformedMessageError):
-                        request = wire.unpack(parts[0])
-                        reads = isinstance(request, dict) and request.get("kind") in _READING_REQUESTS
-                        self._answers.serve(
-                            peer, request, lambda kind, given: dispatch(self, kind, given), once=not reads
-                        )
+                        self._answers.serve(peer, wire.unpack(parts[0]))
                 for session, guest in list(self._guests.items()):
                     silent = time.monotonic() - guest.heard_at
                     if silent > _FORGET_SECONDS:

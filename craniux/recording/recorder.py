@@ -16,7 +16,7 @@ from craniux.recording.journal import SUFFIX, JournalReader, JournalWriter, read
 from craniux.recording.open_run import OpenRun, create_journal
 from craniux.recording.records import ACKNOWLEDGEMENT, DELIVERY, ENTRY_LENGTH, RECORD_KINDS, ROLE_NAMES, STAMP, Stamp
 from craniux.ring.child import Parent
-from craniux.ring.network import Answers, Network, dispatch
+from craniux.ring.network import Answers, Network
 
 _SYNC_SECONDS = 0.2
 # Records are taken in batches, so that the recorder does not wake, and take a core, while a block is in the ring.
@@ -47,7 +47,7 @@ class Recorder:
         self._network = Network(setup["key"], setup["listen"], setup["ports"])
         self._inbox, inbox_port = self._network.listen(zmq.ROUTER)
         self._records, records_port = self._network.listen(zmq.ROUTER, rcvhwm=2000)
-        self._answers = Answers(self._inbox)
+        self._answers = Answers(self._inbox, self, ["status"])
         self._streams: dict[bytes, _Stream] = {}
         self._runs: dict[int, OpenRun] = {}
         self._outcomes: dict[int, dict[str, Any]] = dict(setup["closed_runs"])
@@ -109,9 +109,7 @@ class Recorder:
             if self._inbox.poll(0 if more else _BATCH_MS):
                 peer, *parts = self._inbox.recv_multipart()
                 with suppress(wire.MalformedMessageError):
-                    request = wire.unpack(parts[0])
-                    reads = isinstance(request, dict) and request.get("kind") == "status"
-                    self._answers.serve(peer, request, lambda kind, given: dispatch(self, kind, given), once=not reads)
+                    self._answers.serve(peer, wire.unpack(parts[0]))
             if time.monotonic() >= self._sync_at:
                 self._sync()
             if self._parent.gone.is_set():

@@ -6,8 +6,9 @@ import socket
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import zmq
@@ -171,17 +172,15 @@ def diagnose(address: Address) -> str:
 class Answers:
     """The serving side of `Link.call`: it runs each request once, and repeats the answer to a repeat."""
 
-    def __init__(self, router: Socket) -> None:
-        self._router = router
+    def __init__(self, router: Socket, server: object, reading: Collection[str]) -> None:
+        """`reading` are the kinds of request that change nothing, whose answers are not worth keeping."""
+        self._router, self._handler, self._reading = router, partial(dispatch, server), reading
         self._recent: OrderedDict[bytes, bytes] = OrderedDict()
 
-    def serve(
-        self, peer: bytes, request: Any, handler: Callable[[str, dict[str, Any]], Any], once: bool = True
-    ) -> None:
-        """`once=False` is for requests that only read, whose answers are not worth keeping."""
+    def serve(self, peer: bytes, request: Any) -> None:
         identity = request_id(request)
-        answer = self._recent.get(identity) or answer_to(request, handler)
-        if once:
+        answer = self._recent.get(identity) or answer_to(request, self._handler)
+        if request["kind"] not in self._reading:
             self._recent[identity] = answer
             if len(self._recent) > 32:
                 self._recent.popitem(last=False)

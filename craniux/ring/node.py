@@ -19,7 +19,7 @@ from craniux.errors import explain
 from craniux.places import user_folder
 from craniux.ring.child import Parent
 from craniux.ring.inbox import Inbox, NextRole
-from craniux.ring.network import Answers, Network, dispatch
+from craniux.ring.network import Answers, Network
 from craniux.ring.outbox import Outbox
 from craniux.ring.trainer import Training
 from craniux.ring.views import VIEW, Views
@@ -48,7 +48,7 @@ class Node:
         self.network = Network(setup["key"], setup["listen"], setup["ports"])
         self.inbox = Inbox(self.network, setup["shortcut"])
         self.wake = self.inbox.wake
-        self._answers = Answers(self.inbox.router)
+        self._answers = Answers(self.inbox.router, self, _READING_REQUESTS)
         self.views = Views(self.network)
         self.outbox = Outbox(setup["key"], self.role)
         self.next: NextRole | None = None
@@ -109,8 +109,7 @@ class Node:
                     self.take_block(message)
                 else:
                     self.settle()
-                    reads = isinstance(message, dict) and str(message.get("kind")) in _READING_REQUESTS
-                    self._answers.serve(peer, message, lambda kind, given: dispatch(self, kind, given), once=not reads)
+                    self._answers.serve(peer, message)
         except wire.MalformedMessageError as error:
             self.malformed += 1
             if self.malformed <= 10:

@@ -7,7 +7,6 @@ from .hands import SIDES, Commands, Hands
 
 # What the subject has to do in a task, where the task's name does not say it.
 _ACTS = {"select": "hold", "close": "move", "open": "look", "veto": "look"}
-SCORED = ("select", "close", "open", "veto", "rest")
 # A trial with more invalid signal than this says nothing about the subject.
 _MOST_INVALID_SECONDS = 1.0
 

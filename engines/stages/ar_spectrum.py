@@ -8,9 +8,8 @@ from craniux import Array, CraniuxError, Param, Signal
 from craniux.errors import require
 from craniux.numerics.burg import Binning, burg
 
-from .windowed import WindowedStage
+from .windowed import WindowedStage, upper_edge
 
-_USUAL_HIGH_HZ = 200.0
 _MAX_BINS = 4096
 _MAX_ORDER = 500
 
@@ -50,9 +49,7 @@ class ArSpectrum(WindowedStage):
                 "Lower the order, or lengthen the window.",
                 "order",
             )
-        high = min(_USUAL_HIGH_HZ, signal.rate / 2) if self.high is None else self.high
-        signal.require_frequency(self.low, "low")
-        signal.require_frequency(high, "high")
+        high = upper_edge(signal, self.low, self.high)
         self._count = math.floor((high - self.low) / self.bin_width + 1e-9)
         if not 1 <= self._count <= _MAX_BINS:
             raise CraniuxError(

@@ -9,10 +9,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from craniux import Array, CraniuxError, Param, Signal
 from craniux.numerics.spectra import band_weights, tapered_density
 
-from .windowed import WindowedStage
+from .windowed import WindowedStage, upper_edge
 
 _TAPERS = ["hann", "hamming", "boxcar"]
-_USUAL_HIGH_HZ = 200.0
 _MAX_VALUES = 10_000_000
 
 
@@ -96,9 +95,7 @@ class DensityStage(FourierStage):
 
     def prepare_frequencies(self, stepped: Signal) -> Signal:
         signal, length = self.input_signal, self._tapers.shape[1]
-        high = min(_USUAL_HIGH_HZ, signal.rate / 2) if self.high is None else self.high
-        signal.require_frequency(self.low, "low")
-        signal.require_frequency(high, "high")
+        high = upper_edge(signal, self.low, self.high)
         if self.bin_width:
             lower = self.low + self.bin_width * np.arange(math.floor((high - self.low) / self.bin_width + 1e-9))
             frequencies = lower + self.bin_width / 2

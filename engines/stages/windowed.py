@@ -5,7 +5,16 @@ import numpy as np
 from craniux import Array, Block, CraniuxError, Param, Signal, Stage
 from craniux.numerics.windows import SlidingWindow
 
+_USUAL_HIGH_HZ = 200.0
 _MAX_WINDOW_VALUES = 50_000_000
+
+
+def upper_edge(signal: Signal, low: float, high: float | None) -> float:
+    """A spectrum's `high` or its default, once both edges are known to be within Nyquist."""
+    high = min(_USUAL_HIGH_HZ, signal.rate / 2) if high is None else high
+    signal.require_frequency(low, "low")
+    signal.require_frequency(high, "high")
+    return high
 
 
 class WindowedStage(Stage):
