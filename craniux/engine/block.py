@@ -1,5 +1,6 @@
 """One block on its way around the ring."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from craniux import wire
-from craniux.errors import unknown
+from craniux.engine import verdicts
+from craniux.errors import listing, unknown
 
 Array = NDArray[Any]
 
@@ -46,7 +48,8 @@ class Block:
     markers       a list of `Marker`
     inputs        (name, value) pairs that windows or programs sent to this role
     invalid       empty, or why the block must not drive a device; an engine may set it
-    bad_channels  names of the source's channels that are flat or excluded
+    bad_channels  names of the source's channels that are unusable or excluded
+    verdicts      what is wrong with each channel that is not good, by name; some of those are still usable
     """
 
     __slots__ = (
@@ -63,6 +66,7 @@ class Block:
         "samples",
         "signal",
         "values",
+        "verdicts",
     )
 
     def __init__(
@@ -87,6 +91,7 @@ class Block:
         self.inputs: list[tuple[str, Any]] = []
         self.invalid = ""
         self.bad_channels: list[str] = []
+        self.verdicts: dict[str, str] = {}
         # The framework's own freight: run number, protocol orders, running actions, stimuli.
         self.envelope: dict[str, Any] = {}
 
@@ -127,6 +132,21 @@ class Block:
         """A variable that not every block carries."""
         return self.values.get(name, default)
 
+    @property
+    def sound(self) -> bool:
+        """Whether it can be learnt from. That holds for a valid block, and for one that is only late or weak."""
+        return self.invalid in verdicts.SOUND
+
+    def mark_lost(self, electrodes: Iterable[str]) -> None:
+        """Make the block invalid for lack of these electrodes, unless it is spoilt already."""
+        if self.invalid in ("", verdicts.OTHER_LEVELS, verdicts.RESTING):
+            self.invalid = f"{verdicts.LOST_ELECTRODE} {listing(electrodes)}"
+
+    def require_levels(self, electrodes: Collection[str]) -> None:
+        """For a decoder that reads low power as intent: make the block invalid if these are weaker than in training."""
+        if self.verdicts and any(self.verdicts.get(name) == verdicts.WEAKER for name in electrodes):
+            self.invalid = self.invalid or verdicts.OTHER_LEVELS
+
     def to_wire(self, with_signal: bool = True) -> list[Any]:
         """The fields as a list, which is cheaper to pack than a dict. Past the decoder the signal stays behind."""
         return [
@@ -140,13 +160,15 @@ class Block:
             [marker.to_wire() for marker in self.markers],
             self.invalid,
             self.bad_channels,
+            self.verdicts,
             self.envelope,
         ]
 
     @classmethod
     def from_wire(cls, fields: list[Any]) -> "Block":
         try:
-            index, sample, samples, rate, signal, values, feedback, markers, invalid, bad_channels, envelope = fields
+            # Snapshots of version 1 may hold a block from before there were verdicts.
+            index, sample, samples, rate, signal, values, feedback, markers, invalid, bad, *found, envelope = fields
             if not (type(index) is type(sample) is type(samples) is int and type(values) is type(envelope) is dict):
                 raise TypeError("a field has the wrong type")
             block = cls(_NO_ROWS if signal is None else signal, index, sample, samples, rate, values, feedback)
@@ -154,5 +176,6 @@ class Block:
                 block.markers = [Marker(*marker) for marker in markers]
         except (TypeError, ValueError) as error:
             raise wire.MalformedMessageError(f"A block is malformed ({error}).") from error
-        block.invalid, block.bad_channels, block.envelope = invalid, bad_channels, envelope
+        block.invalid, block.bad_channels, block.envelope = invalid, bad, envelope
+        block.verdicts = found[0] if found else {}
         return block

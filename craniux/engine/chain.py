@@ -10,11 +10,23 @@ import numpy as np
 
 from craniux.engine.block import Array
 from craniux.engine.component import Job
+from craniux.engine.levels import LevelHistory, TrainedLevels
 from craniux.engine.signal import Signal
 from craniux.engine.slot import Slot
 from craniux.errors import CraniuxError, unknown
 
 Settings = dict[str, dict[str, Any]]
+
+
+def _electrodes_behind(described: Signal, given: Signal | None) -> tuple[str, ...]:
+    if not given:
+        return described.channels
+    if described.electrodes and described.electrodes != given.electrodes:
+        return described.electrodes
+    kept = set(described.channels)
+    if kept < set(given.channels) and kept <= set(given.electrodes):
+        return described.channels
+    return given.electrodes
 
 
 class Chain:
@@ -29,6 +41,8 @@ class Chain:
         # The newest row that a decoder was given, or the newest finite sample of a source.
         self.held: Array = np.empty(0)
         self.last_invalid = ""
+        self.last_bad: list[str] = []
+        self.level_history = LevelHistory()
         self.last_order = 0
         # Since the last block: what came from outside, and what happened.
         self.inputs: list[dict[str, Any]] = []
@@ -86,7 +100,10 @@ class Chain:
                     raise CraniuxError(f"Its preflight must return a Signal, not {described!r:.60}.")
                 if not signal:
                     described = described.replace(block_seconds=described.block_size / described.rate)
-                slot.output_signal = described.replace(source_rate=signal.source_rate if signal else described.rate)
+                slot.output_signal = described.replace(
+                    source_rate=signal.source_rate if signal else described.rate,
+                    electrodes=_electrodes_behind(described, signal),
+                )
             if component.kind == "processing":
                 component.control = np.zeros(len(described.channels))
             component.configure()
@@ -102,11 +119,12 @@ class Chain:
     def check_excluded(self) -> list[int]:
         """The positions of a source's excluded channels."""
         with self.slots[""].blamed():
+            self.source_signal.pick(self.engine.trusted_channels, "trusted_channels")
             return self.source_signal.pick(self.engine.exclude, "exclude")
 
     def inherit(self, old: "Chain", replaced: bool, keep_models: bool = True) -> None:
         """Keep what a swap or a change elsewhere did not touch. `old` stays as it is, in case a later role refuses."""
-        self.last_order, self.events = old.last_order, list(old.events)
+        self.last_order, self.events, self.level_history = old.last_order, list(old.events), old.level_history
         for name, slot in self.slots.items():
             before = old.slots.get(name)
             if not before or before is slot or before.reference != slot.reference or (replaced and not name):
@@ -202,6 +220,7 @@ class Chain:
                 return None
             case "job":
                 self.slots[given["slot"]].land(given["number"], given["result"], given["error"])
+                self.store_levels()
             case "message":
                 self.messages.append((given["name"], given["value"]))
             case "devices stopped":
@@ -265,6 +284,19 @@ class Chain:
             running.update({f"{slot.key}.{action}": fraction for action, fraction in activity.running.items()})
         return running
 
+    def store_levels(self) -> TrainedLevels | None:
+        """Give each model that has just been made the levels of the last minute. Returns those of the newest."""
+        newest = None
+        for slot in self.slots.values():
+            if slot.levels and (not newest or slot.levels.number > newest.number):
+                newest = slot.levels
+        for slot in self.slots.values():
+            if slot.component._newly_trained:
+                slot.component._newly_trained = False
+                if levels := self.level_history.median(newest.number + 1 if newest else 1):
+                    slot.levels = newest = levels
+        return newest
+
     def results(self) -> dict[str, Any]:
         return {
             slot.prefix + name: value
@@ -300,13 +332,14 @@ class Chain:
             "slots": {name: slot.state(checkpoint) for name, slot in self.slots.items()},
             **{name: getattr(self, name) for name in ("held", "last_invalid", "last_order", "forced_invalid")},
             "messages": self.messages,
+            "last_bad": self.last_bad,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         for name, saved in state["slots"].items():
             self.slots[name].restore(saved)
         self.held, self.last_invalid, self.last_order = state["held"], state["last_invalid"], state["last_order"]
-        self.forced_invalid = state["forced_invalid"]
+        self.forced_invalid, self.last_bad = state["forced_invalid"], state.get("last_bad", [])
         self.messages = [(name, value) for name, value in state["messages"]]
 
     def abandon_jobs(self, cause: str) -> None:

@@ -86,6 +86,7 @@ class Component:
         self._activity = Activity()
         self._new_jobs: list[Job] = []
         self._current_action = ""
+        self._newly_trained = False
         self.rng = np.random.default_rng(0)
         vars(self).update(dict.fromkeys([*self.declared_outputs, *self.declared_models]))
         for name in parameters.keys() - self.declared_parameters.keys():

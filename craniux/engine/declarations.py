@@ -43,7 +43,8 @@ class Param(Declaration[T]):
 
     `minimum` and `maximum` are inclusive, and hold for each number of a list. A `live` parameter may change
     between any two blocks; the others only while the session is suspended. A `path` is resolved against the
-    folder of the session file that gives it.
+    folder of the session file that gives it. When a parameter is added to an engine that has been used, `earlier` is
+    the value with which the engine behaves as it did; runs from before then are replayed with it.
     """
 
     def __init__(
@@ -58,10 +59,12 @@ class Param(Declaration[T]):
         live: bool = False,
         kind: Any = None,
         path: bool = False,
+        earlier: T | types.EllipsisType = ...,
     ) -> None:
         self.default, self.help, self.unit = default, help, unit
         self.minimum, self.maximum, self.choices = minimum, maximum, list(choices)
         self.live, self.path = live, path
+        self.earlier = default if earlier is ... else earlier
         self.kind = kind or _kind_of(default)
 
     def __set__(self, instance: Any, value: T) -> None:
@@ -187,10 +190,13 @@ class Model(Declaration[dict[str, Any] | None]):
 
     A model is recorded when it changes, outlives restarts and swaps, and is saved with the parameters.
     It is refused on a signal other than the one it was trained on.
+
+    The levels of the electrodes are stored with it, unless `follows_levels` is false, and later signal is compared
+    with them. `renewed_by` names the action that fits it to other levels in a short rest.
     """
 
-    def __init__(self, help: str, *, plot: str = "") -> None:
-        self.help, self.plot = help, plot
+    def __init__(self, help: str, *, plot: str = "", follows_levels: bool = True, renewed_by: str = "") -> None:
+        self.help, self.plot, self.follows_levels, self.renewed_by = help, plot, follows_levels, renewed_by
 
     def __set__(self, instance: Any, value: dict[str, Any] | None) -> None:
         if not (value is None or isinstance(value, dict)):
@@ -198,6 +204,7 @@ class Model(Declaration[dict[str, Any] | None]):
         # As it will be after a restart or a load, so that all three compute alike.
         vars(instance)[self.name] = wire.unpack(wire.pack(value))
         instance._changed.add(self.name)
+        instance._newly_trained |= self.follows_levels and value is not None
 
     def describe(self) -> dict[str, Any]:
         return {"help": self.help, "plot": self.plot}

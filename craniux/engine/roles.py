@@ -1,7 +1,7 @@
 """The classes that a researcher subclasses."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,10 @@ from craniux.engine.signal import Signal
 ROLES = ("acquisition", "processing", "application")
 
 
+def _limit(help: str) -> Param[float | None]:
+    return Param(None, f"{help}; by default as for its kind.", unit="µV", minimum=0, maximum=1e12, kind=float | None)
+
+
 class Acquisition(Component):
     """A source that makes samples when asked, such as a simulator or a file. The framework paces it."""
 
@@ -23,6 +27,19 @@ class Acquisition(Component):
     exclude: Param[list[str]] = Param(
         [], "Channels to leave out of processing. They are still recorded.", kind=list[str], live=True
     )
+    electrode_kind = Param(
+        "auto",
+        "Which limits the channels are judged by. `other` has none in µV, and `none` judges nothing.",
+        choices=["auto", "eeg", "ecog", "voltage", "broadband", "counts", "other", "none"],
+    )
+    trusted_channels: Param[list[str]] = Param(
+        [], "Channels that are used without being judged.", kind=list[str], live=True
+    )
+    compare_with_training = Param(True, "Judge the channels by their levels in training too.", live=True)
+    quiet_microvolts = _limit("Below this RMS a channel is too quiet")
+    loud_microvolts = _limit("Above this RMS it is too loud")
+    mains_microvolts = _limit("Above this RMS of mains it is unusable")
+    pop_microvolts = _limit("The smallest jump that is a pop")
 
     def preflight(self) -> Signal:
         """Set up the state and describe the samples, or raise `CraniuxError`."""
@@ -68,6 +85,10 @@ class Processing(Component):
 
     def process(self, block: Block) -> None:
         raise NotImplementedError(f"{type(self).__name__} needs a process method that sets self.control.")
+
+    def needed_electrodes(self) -> Collection[str]:
+        """The source's channels without which blocks are invalid. Return none to deal with `bad_channels` yourself."""
+        return self.input_signal.electrodes
 
 
 class Application(Component):

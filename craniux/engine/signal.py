@@ -8,6 +8,8 @@ from typing import Any
 
 from craniux.errors import CraniuxError, listing, unknown
 
+VOLTS = {"V": 1.0, "mV": 1e-3, "µV": 1e-6, "μV": 1e-6, "uV": 1e-6, "nV": 1e-9}
+
 # The older and the newer name of the same EEG site.
 _RENAMED = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 _RENAMED |= {new: old for old, new in _RENAMED.items()}
@@ -45,6 +47,10 @@ class Signal:
     `scale` (one number, or one per channel) are in `unit`; `channel_units` overrides that per channel.
     The framework fills in `source_rate`, the rate at which markers count samples, and `variables`, the
     declarations of the named values that come with each block.
+
+    `electrodes` are the source's channels that the signal rests on. The framework follows them by name; a stage that
+    renames channels and uses only some can narrow them. `spare_electrodes` of them may be bad without harm, which a
+    stage can promise if it puts something neutral in their place.
     """
 
     channels: tuple[str, ...]
@@ -56,10 +62,13 @@ class Signal:
     channel_units: tuple[str, ...] = ()
     source_rate: float = 0.0
     variables: dict[str, dict[str, Any]] = field(default_factory=dict, compare=False)
+    electrodes: tuple[str, ...] = field(default=(), compare=False)
+    spare_electrodes: int = field(default=0, compare=False)
 
     def __post_init__(self) -> None:
         for name, kind in (("channels", str), ("channel_units", str), ("frequencies", float), ("scale", float)):
             object.__setattr__(self, name, tuple(kind(item) for item in getattr(self, name)))
+        object.__setattr__(self, "electrodes", tuple(self.electrodes))
         for name in ("rate", "block_seconds"):
             value = float(getattr(self, name))
             if not (math.isfinite(value) and value > 0):

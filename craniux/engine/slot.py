@@ -11,6 +11,7 @@ import numpy as np
 from craniux import wire
 from craniux.engine import registry
 from craniux.engine.component import Component
+from craniux.engine.levels import TrainedLevels
 from craniux.engine.live_source import LiveSource
 from craniux.engine.roles import Device
 from craniux.engine.signal import Signal
@@ -28,6 +29,7 @@ class Slot:
     """`config` holds `id` (empty for the engine), `kind`, `reference`, `parameters`, and `folders` for paths.
 
     `remembered` parameters are used only if the class still declares them.
+    With `recorded`, a parameter that is not given takes its `earlier` value.
     Within one process, a `class` may stand in for what the reference names.
     """
 
@@ -37,6 +39,7 @@ class Slot:
         self.prefix = f"{self.id}." if self.id else ""
         self.key = f"{role}.{self.id}" if self.id else role
         self.output_signal: Signal | None = None
+        self.levels: TrainedLevels | None = None
         with self.blamed(default_key="" if self.id else "engine"):
             loaded = config.get("class") or registry.load(config["kind"], self.reference)
         with self.blamed():
@@ -45,6 +48,8 @@ class Slot:
                 for name, value in config.get("remembered", {}).items()
                 if name in loaded.declared_parameters
             }
+            if config.get("recorded"):
+                remembered = {**{name: each.earlier for name, each in loaded.declared_parameters.items()}, **remembered}
             self.component: Any = loaded(**{**remembered, **config["parameters"]})
         self.component.rng = np.random.default_rng([seed, zlib.crc32(self.key.encode())])
         for name, folder in config.get("folders", {}).items():
@@ -85,9 +90,10 @@ class Slot:
         }
 
     def settings(self) -> dict[str, Any]:
-        """Parameters and trained models, with the signal that the models fit."""
+        """Parameters and trained models, with the signal and the levels that the models fit."""
         given = getattr(self.component, "input_signal", None)
-        return {**self.config(), "models": self.models(), "signal": given and {**given.to_dict(), "variables": {}}}
+        settings = {**self.config(), "models": self.models(), "signal": given and {**given.to_dict(), "variables": {}}}
+        return {**settings, "levels": self.levels.to_settings()} if self.levels else settings
 
     def adopt_models(self, settings: dict[str, Any]) -> None:
         """Take over trained models, unless they were trained on another signal."""
@@ -101,8 +107,13 @@ class Slot:
                         f"Its trained '{trained[0]}' does not fit the signal: {cause}. "
                         "Use the source and stages that it was trained with, or start afresh and train again."
                     )
-            for name, model in models.items():
+            # A model that the settings do not know was made for the ones that they replace.
+            for name, model in {**dict.fromkeys(self.component.declared_models), **models}.items():
                 setattr(self.component, name, model)
+            self.component._newly_trained = False
+            self.levels = (
+                TrainedLevels.from_settings(settings["levels"]) if trained and settings.get("levels") else None
+            )
             self.component.configure()
 
     def assign(self, name: str, value: Any) -> None:

@@ -77,6 +77,11 @@ def thaw(frozen: Any) -> Any:
             return _loaded_class(frozen["class"])(value)
         case _:
             instance: Any = object.__new__(_loaded_class(frozen["class"]))
+            # A field that the class has gained since takes its default.
+            fields = dataclasses.fields(instance)
+            vars(instance).update(
+                {each.name: each.default_factory() for each in fields if callable(each.default_factory)}
+            )
             vars(instance).update(value)
             return instance
 

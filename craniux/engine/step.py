@@ -9,6 +9,7 @@ import numpy as np
 from craniux import wire
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
+from craniux.engine.guard import DecoderGuard
 from craniux.engine.slot import Slot
 from craniux.errors import CraniuxError
 
@@ -37,6 +38,8 @@ class Stepper:
         if chain.role == "acquisition":
             scale = np.array(chain.source_signal.scale)
             self._scale = None if (scale == 1).all() else float(scale[0]) if len(scale) == 1 else scale
+        elif chain.role == "processing":
+            self._guard = DecoderGuard(chain)
         # Of the block that ran last.
         self.produced: dict[str, Any] = {}
         self.stage_rows: dict[str, Array] = {}
@@ -104,7 +107,9 @@ class Stepper:
         if len(block.signal):
             chain.held = block.signal[-1].ravel()
         block.features = chain.held
+        self._guard.before(block)
         engine.process(block)
+        self._guard.after(block)
         control = np.array(engine.control, dtype=np.float64, ndmin=1)
         if control.shape != self._control_shape:
             raise CraniuxError(

@@ -11,6 +11,8 @@ from craniux.engine.block import Array
 
 _CHUNK_BYTES = 256 * 1024
 _MAX_BYTES = 96 * 1024 * 1024
+_MARKS = 8
+_MOSTLY_BAD = 0.2
 
 progress_listener: ContextVar[Callable[[float], None] | None] = ContextVar("progress_listener", default=None)
 
@@ -27,12 +29,16 @@ class Examples:
 
     Adding one never copies the others, and neither does passing the store to `background`, so neither delays
     a block. Examples are part of a run's snapshots, but do not outlive a crash of their process.
+    When an electrode goes bad, the examples of the second before are taken back.
     """
 
     most: int = 100_000
     chunks: list[dict[str, Array]] = field(default_factory=list)
     free_rows: int = 0
     chunk_rows: int = 0
+    added: int = 0
+    # Sample times of the last few seconds, each with the count of examples that had been added by then.
+    marks: tuple[tuple[float, int], ...] = ()
 
     def add(self, **values: ArrayLike) -> None:
         if not self.free_rows:
@@ -40,6 +46,7 @@ class Examples:
         for name, column in self.chunks[-1].items():
             column[-self.free_rows] = values[name]
         self.free_rows -= 1
+        self.added += 1
 
     def _start_chunk(self, example: dict[str, Array]) -> None:
         if self.chunks:
@@ -70,4 +77,30 @@ class Examples:
         return rows[end - len(self) : end]
 
     def clear(self) -> None:
-        self.chunks, self.free_rows = [], 0
+        self.chunks, self.free_rows, self.added, self.marks = [], 0, 0, ()
+
+    def mark(self, time: float) -> None:
+        """Note how many examples there were at this sample time. The framework calls it."""
+        self.marks = (*self.marks[-_MARKS:], (time, self.added))
+
+    def forget_since(self, time: float) -> None:
+        """Take back the newest examples. The framework calls it when it finds that an electrode had gone bad."""
+        kept = [mark for mark in self.marks if mark[0] <= time] or self.marks[:1]
+        self.marks, surplus = tuple(kept), self.added - (kept[-1][1] if kept else 0)
+        self.added -= surplus
+        while surplus and self.chunks:
+            taken = min(surplus, self.chunk_rows - self.free_rows)
+            surplus, self.free_rows = surplus - taken, self.free_rows + taken
+            if self.free_rows == self.chunk_rows:
+                self.chunks, self.free_rows = self.chunks[:-1], 0
+        if self.free_rows and not all(column.flags.writeable for column in self.chunks[-1].values()):
+            # A training under way may be reading the full chunk.
+            self.chunks[-1] = {name: column.copy() for name, column in self.chunks[-1].items()}
+
+
+def sound_examples(bad: Array) -> tuple[Array, Array]:
+    """For examples x channels of whether each was bad: the channels to do without, and the examples to learn from."""
+    if not len(bad):
+        return np.zeros(0, bool), np.zeros(0, bool)
+    left_out = np.mean(bad > 0, axis=0) > _MOSTLY_BAD
+    return left_out, np.asarray(~(bad[:, ~left_out] > 0).any(axis=1))

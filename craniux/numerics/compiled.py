@@ -1,11 +1,29 @@
 """The one way that kernels are compiled."""
 
+import os
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
+import numba
 from numba import njit
+from platformdirs import user_cache_path
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+
+@cache
+def _cache_folder() -> str:
+    """Never numba's default, inside the package: pip leaves that behind, and it then shadows a later installation."""
+    for folder in (user_cache_path("craniux", appauthor=False), Path(sys.prefix, "var", "cache", "craniux")):
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return str(folder)
+    return ""
 
 
 def compiled(signature: str, reorder: bool = False) -> Callable[[Kernel], Kernel]:
@@ -13,14 +31,24 @@ def compiled(signature: str, reorder: bool = False) -> Callable[[Kernel], Kernel
 
     With `reorder`, sums may be reordered, which lets them be vectorised. NaN and infinity keep their meaning.
     """
-    decorator: Callable[[Kernel], Kernel] = njit(
-        signature,
-        cache=True,
-        nogil=True,
-        error_model="numpy",
-        fastmath={"reassoc", "contract", "nsz", "arcp"} if reorder else False,
-    )
-    return decorator
+
+    def compile_kernel(function: Kernel) -> Kernel:
+        chosen = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = chosen or _cache_folder()
+        try:
+            kernel: Kernel = njit(
+                signature,
+                cache=bool(numba.config.CACHE_DIR),
+                nogil=True,
+                error_model="numpy",
+                fastmath={"reassoc", "contract", "nsz", "arcp"} if reorder else False,
+            )(function)
+        finally:
+            # The setting is the whole program's.
+            numba.config.CACHE_DIR = chosen
+        return kernel
+
+    return compile_kernel
 
 
 def inlined(helper: Kernel) -> Kernel:

@@ -73,6 +73,9 @@ def _array_to_plain(value: Any) -> list[Any]:
         return ["records", [value.dtype.isalignedstruct, {name: value[name].copy() for name in value.dtype.names}]]
     if value.dtype.kind not in "biuf":
         return ["objects", [list(value.shape), [to_plain(item) for item in value.ravel().tolist()]]]
+    if np.ndim(value) > 1 and abs(value.strides[0]) < abs(value.strides[-1]):
+        # Memory order decides the order of summation, and so the last bit.
+        return ["transposed", np.array(value.T, order="C")]
     return ["value" if isinstance(value, np.ndarray) else "scalar", np.array(value, order="C")]
 
 
@@ -82,6 +85,8 @@ def from_plain(plain: list[Any]) -> Any:
     match kind:
         case "value":
             return np.array(content) if isinstance(content, np.ndarray) else content
+        case "transposed":
+            return np.array(content).T
         case "scalar":
             return np.asarray(content)[()]
         case "list" | "tuple":

@@ -1,5 +1,7 @@
 """Streaming IIR filters, compiled across channels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from craniux.engine.block import Array
@@ -34,6 +36,23 @@ def band_sections(low: float, high: float, rate: float, order: int) -> Array:
     offsets = np.sqrt(centres**2 - edges.prod())
     analogue = np.concatenate([centres + offsets, centres - offsets])
     return np.array([[1, 0, -1, 1, -2 * pole.real, abs(pole) ** 2] for pole in (1 + analogue) / (1 - analogue)])
+
+
+def high_pass_sections(edge: float, rate: float, order: int) -> Array:
+    """A Butterworth high-pass of even order."""
+    warped = np.tan(np.pi * edge / rate)
+    dampings = 2 * np.sin(np.pi * (np.arange(order // 2) + 0.5) / order) * warped
+    sections = np.array(
+        [[1, -2, 1, 1 + each + warped**2, 2 * (warped**2 - 1), 1 - each + warped**2] for each in dampings]
+    )
+    return np.asarray(sections / sections[:, 3:4])
+
+
+def notch_sections(frequencies: Sequence[float] | Array, width: float, rate: float) -> Array:
+    """A section for each frequency, as `scipy.signal.iirnotch` designs it."""
+    gain = 1 / (1 + np.tan(np.pi * width / rate))
+    middles = -2 * gain * np.cos(2 * np.pi * np.asarray(frequencies) / rate)
+    return np.array([[gain, middle, gain, 1, middle, 2 * gain - 1] for middle in middles]).reshape(-1, 6)
 
 
 def pink_sections(rate: float, lowest: float = 0.5) -> Array:

@@ -33,34 +33,40 @@ def evaluate(
     shuffle_labels: int | None = None,
     seed: int = 0,
 ) -> dict[str, Any]:
-    """The metrics of the session's scorer. `shuffle_labels` is a seed that spoils the training labels, as a control."""
+    """The metrics of the session's scorer, and the `invalid_share` of the test's blocks.
+
+    `shuffle_labels` is a seed that spoils the training labels, as a control.
+    """
     files = {
         name: [str(each) for each in ([given] if isinstance(given, str | Path) else given)]
         for name, given in (("train", train), ("test", test))
     }
     if not files["test"]:
         raise CraniuxError("There is nothing to score. Give a recording with --test.")
-    base = load_session(session, {key: value for key, value in (set or {}).items() if key.startswith("evaluate.")})
+    config = evaluation_config(session, set or {}, (files["train"] or files["test"])[0])
+    with threadpool_limits(1):
+        evaluator = Evaluator(config, seed)
+        evaluator.follow_steps(files, shuffle_labels)
+        return evaluator.metrics()
+
+
+def evaluation_config(session: str | Path | SessionConfig, changes: Mapping[str, Any], first: str) -> SessionConfig:
+    """The session with its source replaced by a recording, and without devices."""
+    base = load_session(session, {key: value for key, value in changes.items() if key.startswith("evaluate.")})
     if not base.evaluate.scorer:
         raise CraniuxError(
             f"'{base.name}' names no scorer. Add [evaluate] with scorer = \"...\", or use a preset that has one."
         )
-    first = (files["train"] or files["test"])[0]
     config = base.changed({"acquisition.engine": "playback", "application.devices": [], **base.evaluate.set})
-    config = config.changed({**(set or {}), "acquisition.file": first})
-    with threadpool_limits(1):
-        evaluation = _Evaluation(config, seed)
-        for step in config.evaluate.steps:
-            evaluation.obey(step)
-            for path in files.get(step.play, ()):
-                evaluation.play(path, step.play == "train", shuffle_labels)
-        return dict(wire.unpack(wire.pack(evaluation.scorer.results())))
+    return config.changed({**changes, "acquisition.file": first})
 
 
-class _Evaluation:
+class Evaluator:
+    """Plays recordings through a session's engines, with a scorer in place of the subject's task."""
+
     def __init__(self, config: SessionConfig, seed: int) -> None:
         self._config, self._seed = config, seed
-        self._ring = LocalRing(config, seed, roles=ROLES if config.evaluate.application else ROLES[:2], evaluating=True)
+        self.ring = LocalRing(config, seed, roles=ROLES if config.evaluate.application else ROLES[:2], evaluating=True)
         reference = absolute_reference(config.evaluate.scorer, "evaluate.scorer")
         slot = Slot(
             "evaluate",
@@ -69,16 +75,27 @@ class _Evaluation:
         )
         self.scorer = slot.component
         with slot.blamed():
-            self.scorer.input_signal = self._ring.chains["processing"].source_signal
+            self.scorer.input_signal = self.ring.chains["processing"].source_signal
             self.scorer.preflight(self.scorer.input_signal)
             self.scorer.configure()
         self._slot = slot
+        self._tested = self._invalid = 0
+
+    def follow_steps(self, files: Mapping[str, Sequence[str]], shuffle_labels: int | None = None) -> None:
+        for step in self._config.evaluate.steps:
+            self.obey(step)
+            for path in files.get(step.play, ()):
+                self.play(path, step.play == "train", shuffle_labels)
+
+    def metrics(self) -> dict[str, Any]:
+        share = self._invalid / self._tested if self._tested else None
+        return {**wire.unpack(wire.pack(self.scorer.results())), "invalid_share": share}
 
     def obey(self, step: EvaluationStep) -> None:
         for order in Protocol(optional_roles=self._config.optional_roles).orders_of(step.model_dump()):
-            if order["role"] not in self._ring.chains:
+            if order["role"] not in self.ring.chains:
                 raise CraniuxError(f"An evaluation step gives an order to '{order['role']}', which does not run here.")
-            chain = self._ring.chains[order["role"]]
+            chain = self.ring.chains[order["role"]]
             chain.obey([{**order, "number": chain.last_order + 1}])
             finish_jobs(chain)
             failures = [*chain.failures.values()]
@@ -91,7 +108,7 @@ class _Evaluation:
                 raise CraniuxError(failures[0])
 
     def play(self, path: str, training: bool, shuffle_labels: int | None) -> None:
-        ring = self._ring
+        ring = self.ring
         self._open(path, shuffle_labels if training else None)
         source = ring.chains["acquisition"].engine
         ring.head.feedback = b""
@@ -104,6 +121,8 @@ class _Evaluation:
             turn = ring.send_round(block)
             ring.head.feedback = wire.pack(labels) if training else b""
             if not training:
+                block.invalid = turn.invalid
+                self._tested, self._invalid = self._tested + 1, self._invalid + bool(turn.invalid)
                 with self._slot.blamed():
                     self.scorer.score(block, labels, turn.outputs)
             for kind, _, text in turn.events:
@@ -112,7 +131,7 @@ class _Evaluation:
         source.close()
 
     def _open(self, path: str, shuffle_labels: int | None) -> None:
-        chain = self._ring.chains["acquisition"]
+        chain = self.ring.chains["acquisition"]
         first, changes = chain.source_signal, {"acquisition.file": path, "acquisition.shuffle_labels": shuffle_labels}
         slot = Slot("acquisition", self._config.changed(changes).roles["acquisition"].slots()[0], self._seed)
         chain.engine.close()
@@ -125,5 +144,5 @@ class _Evaluation:
         if not math.isclose(slot.output_signal.block_seconds, first.block_seconds, rel_tol=1e-3):
             raise CraniuxError(f"{path} was recorded in other blocks. Give acquisition.block_seconds.")
         chain.slots[""] = slot
-        self._ring.steppers["acquisition"] = Stepper(chain)
-        self._ring.head.attach(chain)
+        self.ring.steppers["acquisition"] = Stepper(chain)
+        self.ring.head.attach(chain)

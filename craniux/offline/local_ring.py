@@ -26,6 +26,7 @@ class Turn:
     raw: Any
     outputs: dict[str, Any] = field(default_factory=dict)
     events: list[list[str]] = field(default_factory=list)
+    invalid: str = ""
 
 
 def finish_jobs(chain: Chain) -> None:
@@ -103,6 +104,7 @@ class LocalRing:
             turn.outputs.update({f"{role}.{name}": value for name, value in record["sampled"].items()})
             turn.events += record.get("events", [])
             finish_jobs(stepper.chain)
+        turn.invalid = block.invalid
         _, feedback, envelope = fields if "application" in self.chains else (0, b"", {**block.envelope, "trials": 0})
         self.head.accept(feedback, wire.unpack(wire.pack(envelope)))
         return turn

@@ -73,7 +73,7 @@ def snapshot_configs(run: Run, role: str, snapshot: dict[str, Any]) -> list[dict
         elif part["kind"] == "device":
             configs.append({**part, "parameters": {}, "class": Device})
         else:
-            configs.append({**part, "reference": _locate(run, part)})
+            configs.append({**part, "reference": _locate(run, part), "recorded": True})
     return configs
 
 
@@ -150,5 +150,6 @@ def source_block(
             given = wire.unpack(wire.pack(given))
             block.markers = [Marker(*marker) for marker in given["markers"]]
             block.invalid, block.bad_channels = given["invalid"], given["bad_channels"]
+            block.verdicts, block.envelope["dropped"] = given.get("verdicts", {}), given.get("dropped", [])
             chain.engine._produced = given["values"]
     return block

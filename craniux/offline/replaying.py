@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from craniux import wire
+from craniux.engine import registry
 from craniux.engine.block import Array, Block
 from craniux.engine.roles import ROLES
 from craniux.engine.step import Stepper
@@ -41,11 +43,15 @@ class Replay:
         return not self.difference
 
 
-def replay(path: str | Path, set: Mapping[str, Any] | None = None) -> Replay:
-    """Recompute a run. With `set`, answer what other settings or engines would have made of the same signal."""
+def replay(path: str | Path, set: Mapping[str, Any] | None = None, *, tolerance: float = 0.0) -> Replay:
+    """Recompute a run. With `set`, answer what other settings or engines would have made of the same signal.
+
+    Another machine rounds differently. Numbers count as the same within `tolerance` times the largest of
+    their row, or times 1 if that is smaller.
+    """
     with Run(path) as run, threadpool_limits(1):
         outcome = Replay()
-        roles = [_Role(run, role, outcome) for role in ROLES]
+        roles = [_Role(run, role, outcome, tolerance) for role in ROLES]
         what_if = WhatIf(run, set) if set else None
         feedback: bytes | None = None
         for index, sample, raw in recorded.raw_blocks(run):
@@ -80,10 +86,13 @@ def replay(path: str | Path, set: Mapping[str, Any] | None = None) -> Replay:
         return outcome
 
 
-def _same(computed: Any, stored: Any) -> bool:
+def _same(computed: Any, stored: Any, tolerance: float) -> bool:
     if isinstance(stored, np.ndarray | np.generic):
         try:
-            return bool(np.array_equal(np.asarray(computed), stored, equal_nan=True))
+            if not tolerance or np.shape(computed) != stored.shape:
+                return bool(np.array_equal(np.asarray(computed), stored, equal_nan=True))
+            size = max(1.0, float(np.abs(np.nan_to_num(np.asarray(stored, complex))).max(initial=0)))
+            return np.allclose(computed, stored, rtol=0, atol=tolerance * size, equal_nan=True)
         except (TypeError, ValueError):
             return False
     return to_json(computed) == to_json(stored)
@@ -92,8 +101,8 @@ def _same(computed: Any, stored: Any) -> bool:
 class _Role:
     """`stepper` is None while the state is unknown: from a block that it did not record to its next snapshot."""
 
-    def __init__(self, run: Run, name: str, outcome: Replay) -> None:
-        self._run, self.name, self._outcome = run, name, outcome
+    def __init__(self, run: Run, name: str, outcome: Replay, tolerance: float) -> None:
+        self._run, self.name, self._outcome, self._tolerance = run, name, outcome, tolerance
         self._snapshots = recorded.Cursor(run._packed(name, "state"))
         self._inputs = recorded.Cursor(run._packed(name, "inputs"))
         self._ran = recorded.Cursor((block, None) for block in run.file[name]["blocks/block"][:].tolist())
@@ -102,6 +111,7 @@ class _Role:
             # The source's own outputs are inputs.
             declared = run.description(name)[0]["outputs"] if run.description(name) else {}
             variables = {key: each for key, each in variables.items() if key not in declared}
+        self._declared = {key.partition(".")[2] for key in run.declared("outputs") if key.startswith(f"{name}.")}
         self._streams = {key for key, each in variables.items() if each.attributes.get("rate")}
         self._variables = {key: recorded.Cursor(recorded.variable_rows(each)) for key, each in variables.items()}
         commands = sorted(run.events("command") if name == "application" else [], key=lambda event: event.block)
@@ -156,6 +166,8 @@ class _Role:
                 key: value for key, value in computed.items() if key not in self.stepper.chain.engine.declared_outputs
             }
         for key in dict.fromkeys([*computed, *self._variables]):
+            if self._is_newer_output(key):
+                continue
             stored = self._variables[key].take(self._index) if key in self._variables else []
             rows = [computed[key]] if key in computed else []
             if (
@@ -165,11 +177,18 @@ class _Role:
                 and np.ndim(rows[0])
             ):
                 rows = list(rows[0])
-            if len(rows) != len(stored) or not all(map(_same, rows, stored)):
+            if len(rows) != len(stored) or not all(map(_same, rows, stored, repeat(self._tolerance))):
                 self._differ(f"{self.name}.{key} was {_brief(stored)}, and is now {_brief(rows)}")
         commands = [[source, text] for kind, source, text in record.get("events", ()) if kind == "command"]
         if commands != (stored := self._commands.take(self._index)):
             self._differ(f"the commands were {stored}, and are now {commands}")
+
+    def _is_newer_output(self, key: str) -> bool:
+        """An output that a later version of an installed engine has gained is no difference."""
+        if key in self._declared or key in self._variables or not self.stepper:
+            return False
+        slot, name = self.stepper.chain.locate(key)
+        return name in slot.component.declared_outputs and not registry.split_file_reference(slot.reference)
 
     def _differ(self, text: str) -> None:
         self._outcome.difference = self._outcome.difference or f"Block {self._index}: {text}"

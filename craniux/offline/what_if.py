@@ -61,6 +61,8 @@ class WhatIf:
                 old = before[role].get(each["id"], {})
                 if old.get("reference") != each["reference"]:
                     self._replaced.add((role, each["id"]))
+                elif "recorded" in old:
+                    each["recorded"] = True
                 elif "class" in old:
                     each.update({"class": old["class"], "parameters": {} if each["id"] else each["parameters"]})
             chain = Chain(role, configs, self._run.attributes["seed"])

@@ -8,8 +8,9 @@ import mne
 import numpy as np
 
 from craniux.engine.block import Array
+from craniux.engine.signal import VOLTS
 from craniux.errors import CraniuxError
-from craniux.recording.annotations import VOLTS, annotations, distinct_names, start_time
+from craniux.recording.annotations import annotations, distinct_names, start_time
 from craniux.recording.run import Run
 
 

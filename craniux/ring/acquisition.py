@@ -13,6 +13,7 @@ from craniux.engine.chain import Chain
 from craniux.engine.live_source import Feed, LiveSource
 from craniux.engine.signal import Signal
 from craniux.engine.state import freeze, thaw
+from craniux.engine.verdicts import FLAT
 from craniux.ring.child import Parent
 from craniux.ring.clock import SampleClock
 from craniux.ring.head import Head
@@ -74,6 +75,8 @@ class AcquisitionNode(ServingNode):
             vars(self.head).update(checkpoint["head"])
             self._overruns, self._last_arrived_ns = checkpoint["overruns"], checkpoint["arrived_ns"]
         self._attach()
+        if checkpoint and "verdicts" in checkpoint:
+            self.head.judge.inherit(checkpoint["verdicts"])
         signal = self.head.signal
         self.buffer_limit = max(self.buffer_limit, _BUFFERED_SECONDS * signal.rate * signal.size * 4)
         self._block_ns = signal.block_seconds * 1e9
@@ -105,6 +108,7 @@ class AcquisitionNode(ServingNode):
         return {
             "protocol": freeze(self.head.protocol),
             "head": head,
+            "verdicts": self.head.judge.codes,
             "overruns": self._overruns,
             "arrived_ns": self._last_arrived_ns,
         }
@@ -158,6 +162,9 @@ class AcquisitionNode(ServingNode):
             "Check the disk and the link to the recorder, then resume."
         )
         return False
+
+    def _source_is_silent(self) -> bool:
+        return bool(self._feed and self._feed.problem)
 
     def _watch_source(self, feed: Feed) -> None:
         if feed.problem and feed.problem != self._source_problem:
@@ -326,8 +333,11 @@ class AcquisitionNode(ServingNode):
             status["source"] = {
                 "rate": head.signal.rate,
                 "effective_rate": self._feed.effective_rate if self._feed else None,
-                "flat_channels": head.flat,
+                "flat_channels": [name for name, cause in head.judge.report.verdicts.items() if cause == FLAT],
+                "electrode_kind": head.judge.kind,
             }
+            status["channels"] = head.judge.status(judging=self.state == "running" and not self._source_is_silent())
+            status["alarms"] += head.electrode_alarms()
             if self._feed and self._feed.problem:
                 status["alarms"].append(self._feed.problem)
             if self._flight and not self.fast and time.perf_counter_ns() - self._flight.sent_ns > 1e9 + self._block_ns:

@@ -7,20 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from craniux.electrodes.judge import ElectrodeJudge
+from craniux.electrodes.telling import VerdictLog, describe
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
+from craniux.engine.levels import TrainedLevels
 from craniux.engine.live_source import Feed
-from craniux.errors import CraniuxError, listing
+from craniux.engine.verdicts import Report
+from craniux.errors import CraniuxError
 from craniux.ring.protocol import Protocol
 from craniux.ring.stimuli import StimulusDesk
-
-_FLAT_SECONDS = 0.5
-# At a low rate, as of spike counts, half a second of one value is no sign of a fault.
-_FLAT_SAMPLES = 100
 
 
 class Head:
     """`seconds` ends the session after that much signal."""
+
+    judge: ElectrodeJudge
 
     def __init__(self, protocol: Protocol, virtual_display: bool, seconds: float | None = None) -> None:
         self.protocol = protocol
@@ -30,24 +32,22 @@ class Head:
         self.next_index = self.next_sample = self.lost_samples = 0
         self.elapsed = 0.0
         self.feedback = b""
-        self.flat: list[str] = []
         self.arrived_ns = 0
         self._blocks_in_run = 0
         self._pending_gap = 0
-        self._reported_flat: set[str] = set()
-        self._flat_reports, self._next_flat_report = 0, 0.0
+        self._verdict_log, self._logged = VerdictLog(), Report()
 
     def attach(self, chain: Chain, feed: Feed | None = None) -> None:
         """Take blocks from this chain's source from now on."""
         self.chain, self.feed, self.signal = chain, feed, chain.source_signal
         self._block_size = self.signal.block_size
-        self._last_values: Array | None = None
-        self._unchanged = np.zeros(self.signal.size, dtype=np.int64)
-        self._flat_after = max(_FLAT_SAMPLES, round(_FLAT_SECONDS * self.signal.rate))
-        self.flat = []
+        if not hasattr(self, "judge") or self.judge.source is not chain.engine:
+            self.judge, self._compared_with = ElectrodeJudge(chain.engine, self.signal), 0
 
     def start_run(self, run: int) -> None:
         self.run, self._blocks_in_run = run, 0
+        if hasattr(self, "judge"):
+            self.judge.note_break()
 
     def note_gap(self, lost: int) -> None:
         self._pending_gap += lost
@@ -95,10 +95,6 @@ class Head:
             )
         # Whatever the source decoded, processing gets the bytes that came, with no second packing.
         block.signal, block.samples, block._feedback = raw, len(raw), self.feedback
-        if self.flat:
-            # A channel that moves in this block is not flat in it: a sparse unit's spike must count.
-            still = (self._unchanged >= self._flat_after) & (raw == self._last_values).all(axis=0)
-            block.bad_channels = [self.signal.channels[each] for each in np.flatnonzero(still)]
         if self._pending_gap:
             block.invalid = "gap"
         return block
@@ -119,7 +115,7 @@ class Head:
         self.next_index, self.next_sample = block.index + 1, block.sample + block.samples
         self.elapsed += block.samples / block.rate
         self._blocks_in_run += 1
-        self._raw = block.signal
+        self._judge_electrodes(block)
         record = {"kind": "raw", "block": block.index, "sample": block.sample, "raw": block.signal}
         if self._pending_gap:
             record["lost"] = self._pending_gap
@@ -127,12 +123,37 @@ class Head:
             self._pending_gap = 0
         source = self.chain.engine
         sent = {name: value for name, value in source._produced.items() if source.declared_outputs[name].send}
-        if block.markers or block.invalid or block.bad_channels or sent:
+        if block.markers or block.invalid or block.verdicts or block.bad_channels or sent:
             markers = [marker.to_wire() for marker in block.markers]
             record["markers"] = markers
             given = {"markers": markers, "invalid": block.invalid, "bad_channels": block.bad_channels, "values": sent}
+            if block.verdicts:
+                given.update(verdicts=block.verdicts, dropped=block.envelope["dropped"])
             self.chain.inputs.append({"kind": "source", **given})
         return record
+
+    def _judge_electrodes(self, block: Block) -> None:
+        judge, envelope = self.judge, block.envelope
+        judge.judge(block)
+        report = judge.report
+        if report.verdicts:
+            # The source may know of bad channels itself.
+            block.bad_channels = list(dict.fromkeys([*block.bad_channels, *report.bad]))
+            block.verdicts, envelope["dropped"] = dict(report.verdicts), report.dropped
+        if report is not self._logged:
+            self._logged = report
+            self.chain.events += self._verdict_log.events(report.verdicts, self.elapsed, self._renewal)
+        if self._compared_with:
+            envelope["compared_with"] = self._compared_with
+        if reading := judge.take_reading():
+            envelope["levels"] = [reading.channels, reading.values]
+
+    @property
+    def _renewal(self) -> str:
+        return self.judge.trained.renewal if self.judge.trained else ""
+
+    def electrode_alarms(self) -> list[str]:
+        return describe(self.judge.report.verdicts, self._renewal)
 
     def accept(self, feedback: bytes, envelope: dict[str, Any]) -> None:
         """Take the application's answer to the last block."""
@@ -140,23 +161,7 @@ class Head:
         if "schedules" in envelope:
             self.desk.schedule(envelope["schedules"], self.next_sample, self.signal.rate)
         self.protocol.observe(self.elapsed, feedback, envelope)
-        self._watch_for_flat_channels(self._raw)
-
-    def _watch_for_flat_channels(self, raw: Array) -> None:
-        before = raw[0] if self._last_values is None else self._last_values
-        self._last_values = raw[-1].copy()
-        # Nearly always every channel ends on a new value, and then the rest of the block need not be looked at.
-        suspects = np.flatnonzero(self._last_values == before)
-        counts = self._unchanged[suspects]
-        self._unchanged.fill(0)
-        if not len(suspects) and not self.flat:
-            return
-        self._unchanged[suspects] = (counts + len(raw)) * (raw[:, suspects] == before[suspects]).all(axis=0)
-        self.flat = [self.signal.channels[each] for each in np.flatnonzero(self._unchanged >= self._flat_after)]
-        new = [name for name in self.flat if name not in self._reported_flat]
-        if new and self.elapsed >= self._next_flat_report:
-            # Sparse units fall silent one after another, and each should not be a warning of its own.
-            self._next_flat_report = self.elapsed + min(600.0, 10.0 ** min(3, self._flat_reports))
-            self._flat_reports += 1
-            self._reported_flat.update(new)
-            self.chain.events.append(["warning", "acquisition", f"Flat or silent channels: {listing(new, 16)}."])
+        if "trained_levels" in envelope:
+            trained = envelope["trained_levels"] and TrainedLevels(**envelope["trained_levels"])
+            self.judge.compare_with(trained)
+            self._compared_with = trained.checksum if trained else 0

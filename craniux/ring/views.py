@@ -72,6 +72,7 @@ class Views:
             view = {
                 **common,
                 "bad_channels": block.bad_channels,
+                "verdicts": block.verdicts,
                 "values": {name: self._newest[name] for name in self._fresh},
             }
             if self._raw:

@@ -8,6 +8,7 @@ import numpy as np
 
 from craniux import wire
 from craniux.engine.chain import Settings
+from craniux.engine.levels import TrainedLevels
 from craniux.engine.signal import Signal
 from craniux.errors import CraniuxError
 from craniux.places import replacing
@@ -68,6 +69,8 @@ def read_settings(path: Path, role: str) -> Settings:
                 raise ValueError("a part is malformed")
             if part["signal"]:
                 Signal(**part["signal"])
+            if part.get("levels"):
+                TrainedLevels.from_settings(part["levels"])
     except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise CraniuxError(
             f"{path} is not a whole settings file ({error!s:.80}). Give one that `craniux ctl save` wrote."

@@ -46,7 +46,7 @@ def describe_session(supervisor: Supervisor) -> dict[str, Any]:
         "run": supervisor.run,
         "runs": [run["path"] for _, run in sorted(supervisor.closed_runs.items()) if "path" in run],
         "processes": processes,
-        **{name: head.get(name, {}) for name in ("loop", "source", "protocol")},
+        **{name: head.get(name, {}) for name in ("loop", "source", "channels", "protocol")},
         "disk": statuses.get("recorder", {}).get("disk", {}),
         **{name: merged(name) for name in ("actions", "failures", "results")},
         "alarms": _alarms(supervisor) if supervisor.state in ("running", "suspended") else [],

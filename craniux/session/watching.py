@@ -19,8 +19,9 @@ _MAX_FRAMES = 2000
 class Watcher:
     """The views of one role, or with `scenes` what the subject sees. One thread uses it.
 
-    A view has `block`, `time`, `invalid`, `bad_channels` and `values` (the outputs, and each stage's newest row under
-    its id). Acquisition's also has `raw`, from sample `raw_sample` on and thinned by `raw_step`. A scene has `shapes`.
+    A view has `block`, `time`, `invalid`, `bad_channels`, `verdicts` and `values` (the outputs, and each stage's newest
+    row under its id). Acquisition's also has `raw`, from sample `raw_sample` on and thinned by `raw_step`. A scene has
+    `shapes`.
     """
 
     def __init__(self, client: Client, role: str, scenes: bool = False) -> None:

@@ -4,13 +4,15 @@ from collections import deque
 
 import numpy as np
 
-from craniux import Acquisition, Array, Block, Output, Param
+from craniux import Array, Block, Output, Param
 from craniux.numerics.directions import spread_directions, unit_vector
+
+from .faults import SimulatedSubject
 
 _TOUR_SECONDS = 2.0
 
 
-class AimingSource(Acquisition):
+class AimingSource(SimulatedSubject):
     """A simulator whose channels are tuned to where its subject aims: from cursor to target, or at the mouse."""
 
     dimensions = Param(2, "Dimensions over which the preferred directions are spread.", minimum=1, maximum=3)

@@ -7,15 +7,17 @@ from collections import Counter
 
 import numpy as np
 
-from craniux import Acquisition, Array, Block, CraniuxError, Marker, Output, Param, Signal
+from craniux import Array, Block, CraniuxError, Marker, Output, Param, Signal
 from craniux.engine.signal import find_channels
 from craniux.readers.recording import ReadOptions, open_recording
+
+from .faults import FaultySource
 
 _USUAL_BLOCK_SECONDS = 1 / 30
 _READ_VALUES = 1 << 17
 
 
-class Playback(Acquisition):
+class Playback(FaultySource):
     """Plays a recording with its events, and ends with it."""
 
     file = Param("", "The recording.", path=True)
@@ -64,7 +66,7 @@ class Playback(Acquisition):
         self._chunk, self._chunk_start = np.empty((0, 0)), 0
         self.origin: int | None = None
         units = [recording.channel_units[each] for each in picks] if recording.channel_units else [recording.unit]
-        return Signal(
+        signal = Signal(
             tuple(recording.channels[each] for each in picks),
             recording.rate,
             self.block_seconds or recording.block_seconds or _USUAL_BLOCK_SECONDS,
@@ -72,6 +74,7 @@ class Playback(Acquisition):
             scale=recording.scale if len(recording.scale) == 1 else tuple(recording.scale[each] for each in picks),
             channel_units=tuple(units) if len(set(units)) > 1 else (),
         )
+        return self.prepare_faults(signal)
 
     def _shuffle(self, rng: np.random.Generator) -> None:
         """Events trade labels. Kinematics, which must stay smooth, are turned by a quarter to three quarters."""
@@ -115,7 +118,7 @@ class Playback(Acquisition):
             setattr(self, name, labels.pop(name))
         if labels:
             self.labels = labels
-        return self._rows(start, stop)
+        return self.with_faults(block, self._rows(start, stop))
 
     def _rows(self, start: int, stop: int) -> Array:
         if not self._chunk_start <= start <= stop <= self._chunk_start + len(self._chunk):

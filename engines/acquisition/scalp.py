@@ -1,13 +1,16 @@
 """The head of a simulated EEG subject, on which the simulators of the EEG paradigms build."""
 
 from collections import deque
+from typing import ClassVar
 
 import numpy as np
 import scipy.signal
 
-from craniux import Acquisition, Array, Block, CraniuxError, Param, Signal
+from craniux import Array, Block, CraniuxError, Param, Signal
 from craniux.numerics import montage
 from craniux.numerics.filters import filter_sections, pink_sections, with_unit_gain
+
+from .faults import SimulatedSubject
 
 # Site, band in Hz and spread in degrees. The first four are the motor rhythms: left, right, left, right.
 _RHYTHMS = (
@@ -20,10 +23,11 @@ _RHYTHMS = (
 _BACKGROUND_DEGREES, _BLINK_DEGREES = 35.0, 32.0
 _OWN_SHARE = 0.05
 _ONSET_SECONDS, _BLINK_SECONDS = 0.25, 0.3
-_WAXING_SECONDS, _WAXING = 3.0, 0.15
+# The SD of a rhythm's log amplitude, as usual and when realistic, and the time constant of its changes.
+_WAXING, _REAL_WAXING, _WAXING_SECONDS = 0.15, 0.3, 3.0
 
 
-class ScalpSource(Acquisition):
+class ScalpSource(SimulatedSubject):
     """Simulated EEG: 1/f background, mu and beta rhythms under C3 and C4, occipital alpha, blinks and mains noise.
 
     A subclass calls `prepare_scalp` in preflight and `scalp` once a block. It adds a source of its own with
@@ -44,6 +48,17 @@ class ScalpSource(Acquisition):
     mains = Param(4.0, "RMS of the mains noise.", unit="µV", minimum=0, maximum=1e6, live=True)
     mains_hz = Param(50.0, "Frequency of the mains.", unit="Hz", minimum=1, maximum=60)
     flat: Param[list[str]] = Param([], "Electrodes that have come off, and read zero.", kind=list[str], live=True)
+
+    real_response: ClassVar[float] = 1.0
+    """The share of `depth` with which the subject is as hard to decode as real ones."""
+
+    @property
+    def response(self) -> float:
+        return self.depth * self.real_response if self.realistic else self.depth
+
+    @property
+    def mu_level(self) -> float:
+        return self.mu
 
     def prepare_scalp(self) -> Signal:
         """Set up the head, and describe its channels."""
@@ -74,6 +89,8 @@ class ScalpSource(Acquisition):
         return self._signal
 
     def configure(self) -> None:
+        self.prepare_faults(self._signal)
+        super().configure()
         self._flat = self._signal.pick(self.flat, "flat")
 
     def spread(self, site: str, degrees: float = 30.0) -> Array:
@@ -96,10 +113,10 @@ class ScalpSource(Acquisition):
         samples += np.outer(self.mains * np.sqrt(2) * np.sin(phase), self._mains_gains)
         return samples
 
-    def recorded(self, samples: Array) -> Array:
+    def recorded(self, block: Block, samples: Array) -> Array:
         """What the amplifier gives for these samples, once every source has been added."""
         samples[:, self._flat] = 0
-        return samples.astype(np.float32)
+        return self.with_faults(block, samples.astype(np.float32))
 
     def _rhythms(self, block: Block, effort: Array) -> Array:
         self.efforts.append(effort)
@@ -115,8 +132,9 @@ class ScalpSource(Acquisition):
                 for band, state in zip(self._bands, self.band_states, strict=True)
             ]
         )
-        waves *= np.exp(_WAXING * self.waxing) * [self.mu, self.mu, self.beta, self.beta, self.alpha]
-        waves[:, :4] *= np.tile(1 - self.depth * course, 2)
+        waxing = np.exp((_REAL_WAXING if self.realistic else _WAXING) * self.waxing)
+        waves *= waxing * [self.mu_level, self.mu_level, self.beta, self.beta, self.alpha]
+        waves[:, :4] *= np.tile(1 - self.response * course, 2)
         return waves
 
     def _blinks(self, block: Block) -> Array:

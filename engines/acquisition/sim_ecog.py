@@ -1,13 +1,19 @@
 """Simulated ECoG whose high-gamma band is tuned to direction (Degenhart et al. 2011, section 3.1)."""
 
+from contextlib import closing
+
 import numpy as np
 
-from craniux import Array, Block, Param, Signal
+from craniux import Array, Block, CraniuxError, Param, Signal
 from craniux.numerics.filters import band_sections, filter_sections, pink_sections, with_unit_gain
+from craniux.readers.recording import open_recording
 
 from .aiming import AimingSource
 
 _GAMMA_HZ = (70.0, 120.0)
+# When realistic: the share of the tuning that is left, and the SD and time constant of the band's log amplitude.
+_REAL_RESPONSE, _REAL_WAXING, _WAXING_SECONDS = 0.6, 0.15, 1.0
+_MAX_BACKGROUND_VALUES = 50_000_000
 
 
 class SimulatedEcog(AimingSource):
@@ -25,6 +31,10 @@ class SimulatedEcog(AimingSource):
     pink = Param(50.0, "RMS of S1.", unit="µV", minimum=0, maximum=1e6, live=True)
     gamma = Param(20.0, "RMS of S2.", unit="µV", minimum=0, maximum=1e6, live=True)
 
+    background_file = Param(
+        "", "A recording to use in place of S1, forward and backward in turn. Set `rate` to its own.", path=True
+    )
+
     def preflight(self) -> Signal:
         signal = Signal(
             tuple(f"ch{number + 1}" for number in range(self.channels)), self.rate, self.block_size / self.rate
@@ -34,12 +44,37 @@ class SimulatedEcog(AimingSource):
         band = band_sections(*_GAMMA_HZ, self.rate, 4)
         self._filters = [with_unit_gain(pink), with_unit_gain(np.vstack([pink, band]))]
         self.filter_states = [np.zeros((len(sections), 2, self.channels)) for sections in self._filters]
-        return signal
+        self.waxing = np.zeros(self.channels)
+        self._background = self._read_background() if self.background_file else None
+        return self.prepare_faults(signal)
+
+    def _read_background(self) -> Array:
+        try:
+            recording = open_recording(self.background_file)
+        except CraniuxError as error:
+            raise CraniuxError(str(error), "background_file") from error
+        with closing(recording):
+            if recording.rate != self.rate:
+                raise CraniuxError(f"The background has {recording.rate:g} samples a second. Set it to that.", "rate")
+            if len(recording.channels) < self.channels:
+                raise CraniuxError(f"The background has only {len(recording.channels)} channels.", "channels")
+            rows = recording.read(0, min(len(recording), _MAX_BACKGROUND_VALUES // len(recording.channels)))
+        return np.asarray((rows * np.array(recording.scale))[:, : self.channels], np.float32)
 
     def read(self, block: Block) -> Array:
         background, gamma = (
             filter_sections(sections, self.rng.standard_normal((block.samples, self.channels)), state)
             for sections, state in zip(self._filters, self.filter_states, strict=True)
         )
-        gamma *= self.gamma * (1 + self.depth * self.alignment(block))
-        return (self.pink * background + gamma).astype(np.float32)
+        depth = self.depth * _REAL_RESPONSE if self.realistic else self.depth
+        gamma *= self.gamma * (1 + depth * self.alignment(block))
+        if self.realistic:
+            kept = np.exp(-block.seconds / _WAXING_SECONDS)
+            self.waxing = kept * self.waxing + np.sqrt(1 - kept**2) * self.rng.standard_normal(self.channels)
+            gamma *= np.exp(_REAL_WAXING * self.waxing)
+        background *= self.pink
+        if self._background is not None:
+            # Backward in turn, so that no jump parts its end from its start.
+            places = (block.sample + np.arange(block.samples)) % (2 * len(self._background))
+            background = self._background[np.minimum(places, 2 * len(self._background) - 1 - places)]
+        return self.with_faults(block, (background + gamma).astype(np.float32))

@@ -17,9 +17,8 @@ _OFFSETS = np.array([350.0, -220.0, 140.0, -90.0])
 class SimulatedEegEog(ScalpSource):
     """Simulated EEG, and EOG from beside the eyes, of a subject who follows the feedback's `cue`.
 
-    The mu rhythm has a steady part, as in a practised user: half a second of an irregular one so often looks like ERD
-    that a hand closes in most rests. Each eye electrode has an offset, noise and a share of the blinks.
-    Looks leak into the frontal and temporal EEG.
+    The mu rhythm has a steady part, which makes it far easier than a person. When `realistic`, all of it is irregular.
+    Each eye electrode has an offset, noise and a share of the blinks. Looks leak into the frontal and temporal EEG.
     """
 
     channels = Param(["F3", "T7", "C3", "P3", "Cz", "F4", "T8", "C4", "P4"], "Sites of the 10-10 system.")
@@ -33,6 +32,12 @@ class SimulatedEegEog(ScalpSource):
     look = Param(400.0, "EOGR - EOGL in a full look to the right.", unit="µV", minimum=-1e6, maximum=1e6, live=True)
     look_delay = Param(0.55, "Median time from a cue to its look.", unit="s", minimum=0, maximum=60, live=True)
     vertical = Param(False, "Add the electrodes EOGU and EOGD, above and below an eye.")
+
+    real_response = 0.6
+
+    @property
+    def mu_level(self) -> float:
+        return float(np.hypot(self.mu, self.steady_mu)) if self.realistic else self.mu
 
     def preflight(self) -> Signal:
         signal = self.prepare_scalp()
@@ -55,10 +60,12 @@ class SimulatedEegEog(ScalpSource):
             self._start_look(act, side, block.time)
         efforts = {"left": (self.ipsilateral, 1.0), "right": (1.0, self.ipsilateral)}
         eeg = self.scalp(block, *(efforts.get(side, (0.0, 0.0)) if act == "move" else (0.0, 0.0)))
-        eeg += self._steady_mu(block) @ self._mu_gains
+        if not self.realistic:
+            eeg += self._steady_mu(block) @ self._mu_gains
         eog = self._eye_offsets + 8 * self.rng.standard_normal((block.samples, len(self._eye_offsets)))
         eog += np.outer(self.blink * self.blink_wave, self._eye_blinks)
-        return self.recorded(np.hstack([eeg, eog]) + np.outer(self.look * self._gaze(block), self._gaze_gains))
+        looks = np.outer(self.look * self._gaze(block), self._gaze_gains)
+        return self.recorded(block, np.hstack([eeg, eog]) + looks)
 
     def _steady_mu(self, block: Block) -> Array:
         """Samples x hemispheres. Its phase wanders, and it waxes and desynchronises with the irregular part."""

@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from craniux import Acquisition, Array, Block, Output, Param, Signal
+from craniux import Array, Block, Output, Param, Signal
 
 from ..home.cortex import Cortex
 from ..home.packets import POWER_RATE, SIGNAL
+from .faults import SimulatedSubject
+
+_REAL_RESPONSE, _REAL_WAXING = 0.5, 0.3
 
 
-class SimulatedImplant(Acquisition):
+class SimulatedImplant(SimulatedSubject):
     """The telemeter's packets without a serial port: two leads whose beta rhythm weakens while MOVE is shown."""
 
     depth = Param(0.6, "How much imagined movement weakens the rhythm; 0 for none.", minimum=0, maximum=1, live=True)
@@ -16,10 +19,10 @@ class SimulatedImplant(Acquisition):
     power = Output("Each lead's power from 4 to 36 Hz.", unit="µV²", axes=["sample", "channel"], rate=POWER_RATE)
 
     def preflight(self) -> Signal:
-        self.cortex = Cortex()
+        self.cortex = Cortex(waxing=_REAL_WAXING * self.realistic)
         # The first and last sample of each movement that is not over.
         self.movements: list[list[int]] = []
-        return SIGNAL
+        return self.prepare_faults(SIGNAL)
 
     def read(self, block: Block) -> Array:
         for marker in block.markers:
@@ -30,7 +33,8 @@ class SimulatedImplant(Acquisition):
         samples, moving = block.sample + np.arange(block.samples), np.zeros(block.samples, bool)
         for start, end in self.movements:
             moving |= (samples >= start) & (samples < end)
-        counts, power = self.cortex.record(moving, self.depth, self.rng)
+        depth = self.depth * _REAL_RESPONSE if self.realistic else self.depth
+        counts, power = self.cortex.record(moving, depth, self.rng, lambda sound: self.with_faults(block, sound))
         if len(power):
             self.power = power
         return counts

@@ -19,6 +19,8 @@ class SimulatedMoveIdle(ScalpSource):
     hand = Param("right", "The hand that moves.", choices=["right", "left"], live=True)
     effort = Output("How hard the subject tries, from 0 to 1.", send=False)
 
+    real_response = 0.6
+
     def preflight(self) -> Signal:
         self.effort = 0.0
         return self.prepare_scalp()
@@ -27,4 +29,4 @@ class SimulatedMoveIdle(ScalpSource):
         moving = block.feedback.get("cue") == "move"
         self.effort = (self.effort or self.rng.uniform(_WEAKEST_EFFORT, 1)) if moving else 0.0
         efforts = [self.effort, _IPSILATERAL_SHARE * self.effort]
-        return self.recorded(self.scalp(block, *efforts[:: 1 if self.hand == "right" else -1]))
+        return self.recorded(block, self.scalp(block, *efforts[:: 1 if self.hand == "right" else -1]))

@@ -39,6 +39,8 @@ class SimulatedP300(ScalpSource):
     intended = Output("A selection's number, and the symbol that the subject attends in it.", plot="")
     said_all = Output("True once the subject has written what it wanted, or has given up.", plot="")
 
+    real_response = 0.8
+
     def preflight(self) -> Signal:
         signal = self.prepare_scalp()
         self._target_gains = [self.spread(site, degrees) for site, degrees, *_ in _TARGET_WAVES]
@@ -66,7 +68,7 @@ class SimulatedP300(ScalpSource):
         if self.waves:
             peaks, widths, heights = (np.array(each) for each in zip(*self.waves, strict=True))
             samples += np.exp(-0.5 * ((times[:, None] - peaks) / widths) ** 2) @ heights
-        return self.recorded(samples)
+        return self.recorded(block, samples)
 
     def _aim(self, task: dict[str, Any], names: list[str]) -> int | None:
         if task["cue"] is not None:
@@ -89,7 +91,7 @@ class SimulatedP300(ScalpSource):
         selection, symbol = self.attended or (0, 0)
         if flash.data.get("selection") == selection and symbol in flash.data["group"]:
             peak = onset + self.latency + self.jitter * self.rng.standard_normal()
-            height = self.depth * self.p300 * self.rng.lognormal(0, 0.25)
+            height = self.response * self.p300 * self.rng.lognormal(0, 0.25)
             for (_, _, after, width, share), gains in zip(_TARGET_WAVES, self._target_gains, strict=True):
                 self.waves.append((peak + after, width, height * share * gains))
 

@@ -10,6 +10,7 @@ from .aiming import AimingSource
 _MICROVOLTS_PER_BIT = 0.25
 _WAVEFORM_SECONDS, _DEAD_SECONDS = 0.0012, 0.002
 _FIELD_HZ = 8.0
+_REAL_RESPONSE = 0.4
 _BANK_VALUES, _MAX_BLOCK_VALUES = 1 << 19, 1 << 22
 
 
@@ -43,9 +44,11 @@ class SimulatedSpikes(AimingSource):
         self._bank = np.rint(bank * (self.noise / _MICROVOLTS_PER_BIT)).astype(np.int16)
         self._dead = round(_DEAD_SECONDS * self.rate)
         self.latest = np.full(self.channels, -self._dead, np.int64)
-        return signal
+        return self.prepare_faults(signal)
 
     def configure(self) -> None:
+        super().configure()
+        self._depth = self.depth * _REAL_RESPONSE if self.realistic else self.depth
         milliseconds = 1000 * np.arange(round(_WAVEFORM_SECONDS * self.rate)) / self.rate
         shape = 0.35 * np.exp(-(((milliseconds - 0.7) / 0.22) ** 2)) - np.exp(-(((milliseconds - 0.3) / 0.12) ** 2))
         self._waveform = np.rint(shape / -shape.min() * self.amplitude / _MICROVOLTS_PER_BIT).astype(np.int16)
@@ -59,15 +62,15 @@ class SimulatedSpikes(AimingSource):
         planted = plant_spikes(samples, self._waveform, times, channels, self.latest, self._dead)
         if self.report_spikes and planted.any():
             self.spikes = np.column_stack([block.sample + times, channels])[planted]
-        return samples
+        return self.with_faults(block, samples)
 
     def _draw_spikes(self, block: Block) -> tuple[Array, Array]:
         """Candidates come at the highest rate, and each is kept by its unit's share of that."""
-        peak = 1 + self.depth
+        peak = 1 + self._depth
         when, where, luck = self.rng.random(
             (3, self.rng.poisson(peak * self.firing_rate * block.seconds * self.channels))
         )
         when.sort()
         channels = (where * self.channels).astype(np.int64)
-        kept = luck * peak < 1 + self.depth * self.alignment(block)[channels]
+        kept = luck * peak < 1 + self._depth * self.alignment(block)[channels]
         return (when[kept] * block.samples).astype(np.int64), channels[kept]

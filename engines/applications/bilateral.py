@@ -1,5 +1,6 @@
 """The bilateral hand exoskeleton task (Nann et al. 2020)."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,7 @@ class Bilateral(Application):
         self.plan: list[Trial] = []
         self.current: Trial | None = None
         self.levels: list[float] | None = None
+        self.advice = ""
         self.reset_results()
 
     def configure(self) -> None:
@@ -92,7 +94,7 @@ class Bilateral(Application):
             commands = Commands()
         else:
             self._drive(commands, block.seconds)
-        erd = block.get("erd")
+        erd, self.advice = block.get("erd"), block.get("advice", "")
         self.levels = None if erd is None else (-np.asarray(erd) / 100).tolist()
         if self.current:
             self.current.observe(commands, block.seconds, bool(block.invalid))
@@ -262,4 +264,8 @@ class Bilateral(Application):
         trial, bars = self.current, {}
         if trial and self.levels and self.running == "cue_feedback":
             bars = {side: self.levels[side] for side in (LEFT, RIGHT) if trial.side in (side, None)}
-        return draw(self.hands, trial.task if trial else "", trial.side if trial else None, bars)
+        shapes = draw(self.hands, trial.task if trial else "", trial.side if trial else None, bars)
+        lines = textwrap.wrap("" if self.running.startswith("cue_") else self.advice, 56)
+        return shapes + [
+            scene.text((0, -0.82 - 0.08 * row), line, 0.06, scene.YELLOW) for row, line in enumerate(lines)
+        ]

@@ -34,6 +34,8 @@ def score(trials: list[Trial]) -> dict[str, Any]:
     eeg_selection = _balanced([rate("close", side, "erd_selects") for side in SIDES])
     to_initialize = _mean(trial["time_to_initialize"] for trial in valid if trial["task"] == "close")
     stops = [trial["seconds"] for trial in valid if trial["task"] == "veto"]
+    rests = [trial for trial in valid if "false_starts" in trial]
+    rested = sum(trial["seconds"] for trial in rests)
     return {
         "trials": len(valid),
         "invalid_trials": len(trials) - len(valid),
@@ -41,6 +43,10 @@ def score(trials: list[Trial]) -> dict[str, Any]:
         "time_to_stop": _mean(stops),
         "longest_time_to_stop": max(stops, default=None),
         "balanced_accuracy": accuracy,
+        "false_starts_per_minute": 60 * sum(trial["false_starts"] for trial in rests) / rested if rested else None,
+        "time_on_at_rest": sum(trial["seconds_on"] for trial in rests) / rested if rested else None,
+        "detected_share": _mean(trial["detected"] for trial in valid if "detected" in trial),
+        "rests_closed": _mean(not trial["success"] for trial in valid if trial["task"] == "rest"),
         "selection_accuracy": selection,
         "left_accuracy": grasps[0],
         "right_accuracy": grasps[1],

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from craniux.numerics.self_paced import StartCounter
+
 from .hands import SIDES, Commands, Hands
 
 # What the subject has to do in a task, where the task's name does not say it.
@@ -22,6 +24,7 @@ class Trial:
     invalid_seconds: float = 0.0
     first_erd: float | None = None
     erd_seconds: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    starts: StartCounter = field(default_factory=StartCounter)
 
     @property
     def cue(self) -> str:
@@ -38,6 +41,8 @@ class Trial:
         self.seconds += seconds
         self.invalid_seconds += seconds * invalid
         self.erd_seconds = [total + seconds * erd for total, erd in zip(self.erd_seconds, commands.erd, strict=True)]
+        if self.task == "rest" and self.side is not None and not invalid:
+            self.starts.add(seconds, commands.erd[self.side], resting=True)
         if self.first_erd is None and self.side is not None and commands.erd[self.side]:
             self.first_erd = self.seconds
 
@@ -63,6 +68,8 @@ class Trial:
         assert self.side is not None
         row = {"task": self.task, "side": SIDES[self.side], "success": success, "valid": self.valid}
         timing = {"seconds": self.seconds, "first_block": self.first_block}
+        if self.task == "rest":
+            return row | timing | {"false_starts": self.starts.false_starts, "seconds_on": self.starts.on_seconds}
         if self.task != "close":
             return row | timing
         closes = [total >= travel_seconds - 1e-9 for total in self.erd_seconds]
@@ -70,6 +77,7 @@ class Trial:
             **row,
             **timing,
             "time_to_initialize": self.seconds if self.first_erd is None else self.first_erd,
+            "detected": self.first_erd is not None,
             "erd_selects": closes[self.side] and not closes[1 - self.side],
         }
 

@@ -8,6 +8,7 @@ import numpy as np
 from craniux import Block, CraniuxError, Param
 from craniux.engine.component import Component
 from craniux.numerics.classify import balanced_accuracy
+from craniux.numerics.self_paced import StartCounter, start_scores
 from craniux.numerics.two_state import LaggedCorrelation
 
 MOVE, IDLE = "move", "idle"
@@ -61,6 +62,7 @@ class CueScoring(Component):
         self.current: Cue | None = None
         self.rounds: list[Round] = []
         self.in_round = False
+        self.starts = StartCounter()
 
     def follow_markers(self, block: Block) -> None:
         """A cue lasts until the next, or for its marker's duration if that has one."""
@@ -74,9 +76,10 @@ class CueScoring(Component):
         if self.current and block.sample >= self.current.end:
             self.current = None
 
-    def count(self, block: Block, state: bool, posterior: float) -> None:
-        """Score one block against the current cue. A block without a cue ends the round."""
+    def count(self, block: Block, state: bool, posterior: float, pause: bool = False) -> None:
+        """Score one block against the current cue. One without a cue ends the round, and in a `pause` is rest."""
         cue = self.current
+        self.starts.add(block.seconds, state, bool(cue and cue.label == MOVE), bool(cue and cue.label == IDLE) or pause)
         if cue and not self.in_round:
             lags = round(self.longest_lag_seconds / self.input_signal.block_seconds)
             self.rounds.append(Round(LaggedCorrelation.up_to(lags)))
@@ -100,6 +103,7 @@ class CueScoring(Component):
             "balanced_accuracy": balanced_accuracy(truth, [cue.decided for cue in cues])
             if len(set(truth)) > 1
             else None,
+            **start_scores(self.starts),
             "lag_correlation": correlation,
             "lag_seconds": lag and lag * self.input_signal.block_seconds,
             "round_correlations": [correlation for correlation, _ in rounds],

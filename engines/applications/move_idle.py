@@ -3,6 +3,7 @@
 import math
 
 from craniux import Application, Block, Output, Param, Signal, action, scene
+from craniux.numerics.self_paced import StartCounter
 
 from .cues import IDLE, MOVE, Cue, CueScoring, state_and_posterior
 
@@ -43,9 +44,10 @@ class MoveIdleTask(Application, CueScoring):
         else:
             self._follow_timer(block)
         if self.online and self.active:
-            self.count(block, state, posterior)
+            self.count(block, state, posterior, pause=self.cues_from == "timer" and not self.current)
         else:
             self.in_round = False
+            self.starts.add(block.seconds, state, resting=self.online)
         shown = self.current if self.active else None
         self.cue, self.cue_age = (shown.label, shown.age(block)) if shown else ("", 0.0)
         if self.cues_from == "timer" and shown and shown.age(block) + block.seconds >= self.cue_seconds - 1e-9:
@@ -89,7 +91,7 @@ class MoveIdleTask(Application, CueScoring):
     @action
     def reset_results(self) -> None:
         """Count the results from here on."""
-        self.rounds, self.in_round = [], False
+        self.rounds, self.in_round, self.starts = [], False, StartCounter()
 
     def scene(self) -> list[scene.Shape]:
         shapes = []

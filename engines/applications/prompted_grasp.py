@@ -3,6 +3,7 @@
 from typing import Any
 
 from craniux import Application, Block, CraniuxError, Output, Param, Signal, action, scene
+from craniux.engine.verdicts import OTHER_LEVELS
 
 from ..home.prompts import MOVE, NO_LABEL, REST, PromptScore
 
@@ -61,13 +62,15 @@ class PromptedGrasp(Application):
         self.set_progress("start_prompts", 1)
 
     def process(self, block: Block) -> None:
-        if block.bad_channels:
+        needed = self.input_signal.electrodes or block.bad_channels
+        if any(name in needed for name in block.bad_channels):
             block.invalid = block.invalid or "lost electrode"
         self._take_onsets(block)
-        self.label = NO_LABEL if block.invalid else self.score.label(block)
+        # A calibration is one way out of other levels, so those windows are labelled.
+        self.label = self.score.label(block) if block.invalid in ("", OTHER_LEVELS) else NO_LABEL
         moving, deciding = bool(block.control[self._move]), block.get("trained", True)
         if deciding:
-            self.score.count(self.label, moving)
+            self.score.count(NO_LABEL if block.invalid else self.label, moving, block.seconds)
         self._advance_prompts()
         self.settled += 1
         grasp = self.grasp

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from craniux import Block
+from craniux.numerics.self_paced import StartCounter, start_scores
 
 REST, MOVE, NO_LABEL = 0, 1, -1
 
@@ -15,6 +16,7 @@ class PromptScore:
     shown: list[list[int]] = field(default_factory=list)
     windows: list[int] = field(default_factory=lambda: [0, 0])
     correct: list[int] = field(default_factory=lambda: [0, 0])
+    starts: StartCounter = field(default_factory=StartCounter)
 
     def show(self, sample: int, duration: int, label: int) -> None:
         self.shown.append([sample, sample + duration, label])
@@ -24,7 +26,8 @@ class PromptScore:
         self.shown = [each for each in self.shown if each[1] > last]
         return max((each for each in self.shown if each[0] <= last), default=[0, 0, NO_LABEL])[2]
 
-    def count(self, label: int, moving: bool) -> None:
+    def count(self, label: int, moving: bool, seconds: float) -> None:
+        self.starts.add(seconds, moving, label == MOVE, label == REST)
         if label != NO_LABEL:
             self.windows[label] += 1
             self.correct[label] += int(moving == label)
@@ -34,5 +37,6 @@ class PromptScore:
         return {
             "accuracy": sum(self.correct) / sum(self.windows) if recalls else None,
             "balanced_accuracy": sum(recalls) / 2 if len(recalls) == 2 else None,
+            **start_scores(self.starts),
             "windows": sum(self.windows),
         }

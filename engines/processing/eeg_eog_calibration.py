@@ -12,6 +12,8 @@ import scipy.special
 from craniux import Array, CraniuxError, Examples
 from craniux.numerics.looks import first_peak
 
+from .eeg_eog_dwell import Closing, choose_dwell
+
 SIDES = ("left", "right")
 # An example's `cue` is a position in this list. Whatever else the task shows counts as the first.
 CUES = ("", "rest", "move-left", "move-right", "look-left", "look-right", "hold-left", "hold-right", "blink")
@@ -19,6 +21,7 @@ FEWEST_TRIALS = 3
 # A look must be this many times as large as the eye signal is, in the median, just before a cue.
 _CLEARANCE = 3.0
 _HARMLESS_BLINK = 0.25
+_REACTION_SECONDS = 0.5
 
 
 def trials_of(examples: Examples, *cues: str, fewest: int = FEWEST_TRIALS) -> list[slice]:
@@ -109,10 +112,21 @@ def fit_reference(examples: Examples, frequencies: Array, candidates: Array, wid
     }
 
 
-def fit_thresholds(examples: Examples, reference: dict[str, Any]) -> dict[str, Any]:
+def fit_thresholds(examples: Examples, reference: dict[str, Any], closing: Closing) -> dict[str, Any]:
     """Each side's mean ERD in its movements. The model keeps the reference by which its thresholds are measured."""
-    active, rest, chances = _contrast(examples, examples["spectra"] @ reference["weights"])
+    power = examples["spectra"] @ reference["weights"]
+    active, rest, chances = _contrast(examples, power)
+    # A trial's start still shows what came before it.
+    skip, dwells = round(_REACTION_SECONDS / closing.block_seconds), []
+    for number, side in enumerate(SIDES):
+        beyond = power[:, number] < active[number]
+        rests, attempts = (
+            [beyond[each][min(skip, len(beyond[each]) // 2) :] for each in trials_of(examples, cue)]
+            for cue in ("rest", f"move-{side}")
+        )
+        dwells.append(choose_dwell(rests, attempts, closing))
     return {
+        **{name: np.array([each[name] for each in dwells]) for name in dwells[0]},
         **{name: reference[name] for name in ("frequency", "weights", "values")},
         "active": erd(active, reference["values"]),
         "rest": erd(rest, reference["values"]),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from craniux import Array, CraniuxError, Examples, report_progress
+from craniux.engine.training import sound_examples
 from craniux.errors import listing
 from craniux.numerics import erp, riemann
 from craniux.numerics.potato import fit_potato
@@ -12,11 +13,12 @@ from craniux.numerics.potato import fit_potato
 _FOLDS = 4
 _FEWEST_OF_A_CLASS = 20
 _LEAST_SLOPE = 1e-3
+FEWEST_WINDOWS = 10
 
 
-def usable_channels(windows: Array, names: list[str], left_out: list[str]) -> Array:
+def usable_channels(windows: Array, names: list[str], left_out: Array) -> Array:
     """The positions of the channels to use, or the reason why their covariance is singular."""
-    used = np.flatnonzero([name not in left_out for name in names])
+    used = np.flatnonzero(~left_out)
     if len(used) < 2:
         raise CraniuxError("Fewer than two electrodes give a signal. Check the headset and its reference.")
     if dependent := erp.dependent_channels(riemann.covariance(np.concatenate(windows[:, used], axis=1))):
@@ -27,20 +29,22 @@ def usable_channels(windows: Array, names: list[str], left_out: list[str]) -> Ar
     return used
 
 
-def fit_rest(rest: Examples, names: list[str], left_out: list[str], threshold: float) -> dict[str, Any]:
-    windows = rest["window"].astype(float)
+def fit_rest(rest: Examples, names: list[str], threshold: float) -> dict[str, Any]:
+    left_out, sound = sound_examples(rest["bad"])
+    windows = rest["window"][sound].astype(float)
+    if len(windows) < FEWEST_WINDOWS:
+        raise CraniuxError("Electrodes were bad for most of the rest. Check them, and rest again.")
     used = usable_channels(windows, names, left_out)
     potato = fit_potato(riemann.covariance(windows[:, used], erp.SHRINKAGE), threshold)
     return {"channels": used, "window_length": windows.shape[2], "potato": vars(potato)}
 
 
-def fit_classifier(
-    examples: Examples, names: list[str], left_out: list[str], method: str, filter_count: int
-) -> dict[str, Any]:
+def fit_classifier(examples: Examples, names: list[str], method: str, filter_count: int) -> dict[str, Any]:
     """The classifier, its cross-validated AUC, and the line that turns its score into a log-likelihood ratio."""
     from sklearn.linear_model import LogisticRegression
 
-    whole, targets = examples["epoch"].astype(float), examples["target"] > 0
+    left_out, sound = sound_examples(examples["bad"])
+    whole, targets = examples["epoch"][sound].astype(float), examples["target"][sound] > 0
     if min(targets.sum(), (~targets).sum()) < _FEWEST_OF_A_CLASS:
         raise CraniuxError(
             f"Too few targets: there are {targets.sum()} clean target epochs and {(~targets).sum()} others, and "

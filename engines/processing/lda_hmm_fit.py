@@ -7,13 +7,27 @@ from typing import Any
 import numpy as np
 
 from craniux import Array, CraniuxError, Examples, open_run, report_progress
+from craniux.engine.verdicts import DETECTION_SECONDS, LOST_ELECTRODE
 from craniux.numerics.classify import fit_lda, logistic
 from craniux.numerics.markov import fit_emissions, fit_transitions, forward
+from craniux.numerics.self_paced import StartCounter, describe_cost, lowest_threshold, start_scores
 
 MAX_WINDOWS = 50_000
 _FOLDS = 4
-_HASTES = (1, 4, 16, 64)
+_HASTES, _CAUTIONS = (1, 4, 16, 64), (1 / 8, 1 / 4, 1 / 2)
 _FEWEST_PROMPTS = 6
+_THRESHOLDS = np.arange(50, 96, 3) / 100
+
+
+@dataclass
+class Recipe:
+    """`names` are the features', and `skip` counts the windows after a prompt's onset that LDA leaves out."""
+
+    names: list[str]
+    skip: int
+    shrinkage: float | None
+    false_starts_per_minute: float | None = None
+    window_seconds: float = 0.4
 
 
 @dataclass
@@ -50,7 +64,12 @@ def _read(path: str, names: list[str]) -> tuple[Array, Array, Array]:
         if list(run.description("processing")[0]["input"]["channels"]) != names:
             raise CraniuxError(f"{run.path.name} was recorded with other features. Leave it out.")
         example = run["processing.example"]
-        return example.values, run["processing.example_label"].values, example.blocks
+        invalid = run["application.invalid"]
+        faults = run.times_of(invalid.blocks[[cause.startswith(LOST_ELECTRODE) for cause in invalid.values]])
+        # An electrode has been bad for a moment before that is found. A window is recorded with the block after it.
+        times = run.times_of(example.blocks)
+        sound = np.append(faults, np.inf)[np.searchsorted(faults, times)] - times > DETECTION_SECONDS
+        return example.values[sound], run["processing.example_label"].values[sound], example.blocks[sound]
 
 
 def probabilities(model: dict[str, Any], scores: Array, continues: Array) -> Array:
@@ -69,18 +88,42 @@ def score(model: dict[str, Any], runs: list[str], names: list[str], threshold: f
     return {"accuracy": float(_correct(model, windows, threshold).mean()), "windows": len(windows.label), "seen": seen}
 
 
-def fit(
-    examples: Examples,
-    runs: list[str],
-    names: list[str],
-    skip: int,
-    shrinkage: float | None,
-    current: dict[str, Any] | None,
-) -> dict[str, Any]:
-    """The new `model`, and its accuracy beside the current one's where neither has been fitted."""
+def _choose_threshold(chances: Array, label: Array, limit: float, seconds: float) -> dict[str, Any]:
+    """The lowest threshold that would have kept to the limit of false starts, and what it would have cost."""
+    found = []
+    for threshold in _THRESHOLDS:
+        counter = StartCounter()
+        for closed, moving in zip((chances > threshold).tolist(), (label == 1).tolist(), strict=True):
+            counter.add(seconds, closed, moving, not moving)
+        found.append({name: value or 0.0 for name, value in start_scores(counter).items()})
+    best = lowest_threshold(_THRESHOLDS, np.array([each["false_starts_per_minute"] for each in found]), limit)
+    rate, detected = found[best]["false_starts_per_minute"], found[best]["detected_share"]
+    cost = describe_cost(rate, limit, detected, found[0]["detected_share"])
+    return {"threshold": float(_THRESHOLDS[best]), **found[best], "cost": cost}
+
+
+def _finish(
+    model: dict[str, Any], scores: Array, windows: Windows, recipe: Recipe
+) -> tuple[tuple[bool, float], dict[str, Any]]:
+    """Whether a model keeps to the rate of false starts and how accurate it then is; and it, with its last steps."""
     from sklearn.linear_model import LogisticRegression
 
-    windows = gather(examples, runs, names)
+    beliefs = forward(scores, windows.continues, model["transitions"], model["means"], model["variance"])
+    regression = LogisticRegression(class_weight="balanced").fit(beliefs[:, None], windows.label)
+    model.update(slope=float(regression.coef_[0, 0]), intercept=float(regression.intercept_[0]))
+    if not (limit := recipe.false_starts_per_minute):
+        return (True, float(np.mean((beliefs > 0.5) == windows.label))), model
+    chances = logistic(model["slope"] * beliefs + model["intercept"])
+    model.update(_choose_threshold(chances, windows.label, limit, recipe.window_seconds))
+    return (
+        model["false_starts_per_minute"] <= limit,
+        float(np.mean((chances > model["threshold"]) == windows.label)),
+    ), model
+
+
+def fit(examples: Examples, runs: list[str], recipe: Recipe, current: dict[str, Any] | None) -> dict[str, Any]:
+    """The new `model`, and its accuracy beside the current one's where neither has been fitted."""
+    windows, skip, shrinkage = gather(examples, runs, recipe.names), recipe.skip, recipe.shrinkage
     label, positions = windows.label, np.arange(len(windows.label))
     report_progress(0.1)
     changes = np.diff(label, prepend=-1) != 0
@@ -94,23 +137,11 @@ def fit(
     weights, bias = _discriminant(windows, settled, shrinkage)
     means, variance = fit_emissions(held_out[settled], label[settled])
     transitions = fit_transitions(label, windows.continues)
+    common = {"weights": weights, "bias": bias, "transitions": transitions, "means": means}
     # On weak scores the model is slow to change its mind, and delay costs accuracy. A lower variance makes it quicker.
-    tried = {
-        variance / haste: forward(held_out, windows.continues, transitions, means, variance / haste)
-        for haste in _HASTES
-    }
-    variance, beliefs = max(tried.items(), key=lambda item: np.mean((item[1] > 0.5) == label))
-    regression = LogisticRegression(class_weight="balanced").fit(beliefs[:, None], label)
-    model = {
-        "weights": weights,
-        "bias": bias,
-        "transitions": transitions,
-        "means": means,
-        "variance": variance,
-        "slope": float(regression.coef_[0, 0]),
-        "intercept": float(regression.intercept_[0]),
-        "sources": np.unique(windows.source),
-    }
+    hastes = (*_CAUTIONS, *_HASTES) if recipe.false_starts_per_minute else _HASTES
+    tried = [_finish({**common, "variance": variance / haste}, held_out, windows, recipe) for haste in hastes]
+    model = {**max(tried, key=lambda each: each[0])[1], "sources": np.unique(windows.source)}
     correct = (probabilities(model, held_out, windows.continues) > 0.5) == label
     model["accuracy"] = float(correct.mean())
     new, old = model["accuracy"], current["accuracy"] if current else 0.0

@@ -1,5 +1,6 @@
 """A weighted sum of the features."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,13 @@ class Linear(VelocityDecoder):
         if len(self.offset) not in (1, self.dimensions):
             raise CraniuxError(f"It needs 1 value or {self.dimensions}, not {len(self.offset)}.", "offset")
         self._offset = np.array(self.offset)
+
+    def needed_electrodes(self) -> Collection[str]:
+        signal = self.input_signal
+        if signal.spare_electrodes or not set(signal.channels) <= set(signal.electrodes):
+            return signal.electrodes
+        weighed = self._weights.reshape(self.dimensions, len(signal.channels), -1).any(axis=(0, 2))
+        return [signal.channels[each] for each in np.flatnonzero(weighed)]
 
     def decode(self, features: Array) -> Array:
         return np.asarray(self._weights.dot(features) + self._intercept)

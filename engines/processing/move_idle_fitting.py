@@ -7,12 +7,25 @@ from typing import Any
 import numpy as np
 
 from craniux import Array, CraniuxError, Examples, report_progress
+from craniux.engine.training import sound_examples
 from craniux.numerics.classify import balanced_accuracy
+from craniux.numerics.self_paced import describe_cost, lowest_threshold, spliced, switch_states
 from craniux.numerics.two_state import best_thresholds
 
 _FEWEST_CUES = 4
 _HISTOGRAM_EDGES = np.linspace(0, 1, 21)
 _SIGNIFICANCE = 0.01
+_MOVE_THRESHOLDS, _HYSTERESIS = np.arange(50, 100) / 100, 0.1
+_SPLICED_MINUTES = 60
+
+
+@dataclass
+class Wish:
+    """What thresholds are chosen for, and the state machine that they are for."""
+
+    false_starts_per_minute: float | None
+    average: int
+    step_seconds: float
 
 
 @dataclass
@@ -40,13 +53,28 @@ class Windows:
                 )
 
 
-def training_windows(examples: Examples, skip_end_seconds: float) -> Windows:
-    """The examples without the end of each cue, or the reason why nothing can be learnt from them."""
+def at_rest(examples: Examples, windows: Windows) -> dict[str, Array]:
+    """What a model needs to do without a channel: those that it never had, and the mean features of the idle cues."""
+    return {
+        "left_out": sound_examples(examples["bad"])[0],
+        "idle_row": windows.features[~windows.moving].mean(axis=0, dtype=float),
+    }
+
+
+def training_windows(examples: Examples, skip_end_seconds: float, owners: Array | None = None) -> Windows:
+    """The sound examples without the end of each cue, or the reason why nothing can be learnt from them.
+
+    The features of channels that are left out become zeros. `owners` gives each feature's channels.
+    """
     cues, ages = examples["cue"].astype(int), examples["age"]
     ends = np.zeros(cues.max(initial=0) + 1)
     np.maximum.at(ends, cues, ages)
-    windows = Windows(examples["features"], examples["moving"] > 0, cues)[ages <= ends[cues] - skip_end_seconds + 1e-9]
+    left_out, sound = sound_examples(examples["bad"])
+    early = ages <= ends[cues] - skip_end_seconds + 1e-9
+    windows = Windows(examples["features"], examples["moving"] > 0, cues)[early & sound]
     windows.require_cues("training")
+    if owners is not None:
+        windows.features[:, left_out[owners].any(axis=0)] = 0
     if not np.ptp(windows.features, axis=0).any():
         raise CraniuxError("No feature varied in the examples. Check the signal and the electrodes.")
     return windows
@@ -76,11 +104,12 @@ def summary(windows: Windows, posteriors: Array, powers: Array) -> dict[str, Any
         "accuracy": balanced_accuracy(moving, means > 0.5),
         "cues": len(moving),
         "usual_power": np.median(powers, axis=0),
+        "held_out": np.column_stack([posteriors, windows.moving, windows.cues]).astype(np.float32),
     }
 
 
-def calibrate(examples: Examples) -> dict[str, Any]:
-    """Histograms of the averaged posterior for each class, and the thresholds that err least."""
+def calibrate(examples: Examples, wish: Wish) -> dict[str, Any]:
+    """Histograms of the averaged posterior for each class, the thresholds, and what can be expected of them."""
     import scipy.stats
 
     run = Windows(examples["averaged"], examples["moving"] > 0, examples["cue"])
@@ -97,11 +126,49 @@ def calibrate(examples: Examples) -> dict[str, Any]:
                 f"and {means[~moving].mean():.2f} in idle cues (p = {test.pvalue:.2f}). "
                 "The decoder and its thresholds stay. Repeat the training."
             )
-    low, high = best_thresholds(run.features, run.moving, counted)
+    posteriors = Windows(examples["posterior"], run.moving, run.cues)[examples["settled"] > 0]
+    given = None if wish.false_starts_per_minute else best_thresholds(run.features, run.moving, counted)
+    return {**_histograms(settled), **choose_thresholds(posteriors, wish, given)}
+
+
+def calibrate_on_training(held_out: Array, wish: Wish) -> dict[str, Any]:
+    windows = Windows(held_out[:, 0].astype(float), held_out[:, 1] > 0, held_out[:, 2])
+    return {**_histograms(windows), **choose_thresholds(windows, wish)}
+
+
+def _histograms(windows: Windows) -> dict[str, Array]:
     return {
         "edges": _HISTOGRAM_EDGES,
-        "move": np.histogram(settled.features[settled.moving], _HISTOGRAM_EDGES)[0],
-        "idle": np.histogram(settled.features[~settled.moving], _HISTOGRAM_EDGES)[0],
-        "idle_threshold": low,
-        "move_threshold": high,
+        "move": np.histogram(windows.features[windows.moving], _HISTOGRAM_EDGES)[0],
+        "idle": np.histogram(windows.features[~windows.moving], _HISTOGRAM_EDGES)[0],
+    }
+
+
+def choose_thresholds(posteriors: Windows, wish: Wish, given: tuple[float, float] | None = None) -> dict[str, Any]:
+    """The lowest thresholds that keep to the wish on an hour spliced from the idle cues, and what they cost."""
+    idle, move = (
+        [posteriors.features[posteriors.cues == cue] for cue in np.unique(posteriors.cues[wanted])]
+        for wanted in (~posteriors.moving, posteriors.moving)
+    )
+    rng, weights = np.random.default_rng(0), np.ones(wish.average) / wish.average
+    rest = np.convolve(spliced(idle, round(60 * _SPLICED_MINUTES / wish.step_seconds), rng), weights, "valid")
+    peaks = np.array(
+        [np.convolve(np.append(spliced(idle, wish.average, rng), cue), weights, "valid").max() for cue in move]
+    )
+
+    def false_starts(low: float, high: float) -> float:
+        return float(np.sum(np.diff(switch_states(rest, low, high).astype(int)) > 0) / _SPLICED_MINUTES)
+
+    limit = wish.false_starts_per_minute or np.inf
+    if given is None:
+        rates = np.array([false_starts(high - _HYSTERESIS, high) for high in _MOVE_THRESHOLDS])
+        high = float(_MOVE_THRESHOLDS[lowest_threshold(_MOVE_THRESHOLDS, rates, limit)])
+        given = (round(high - _HYSTERESIS, 2), high)
+    rate, detected = false_starts(*given), float(np.mean(peaks > given[1]))
+    return {
+        "idle_threshold": given[0],
+        "move_threshold": given[1],
+        "false_starts_per_minute": rate,
+        "detected_share": detected,
+        "cost": describe_cost(rate, limit, detected, float(np.mean(peaks > 0.5))),
     }

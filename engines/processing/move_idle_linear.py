@@ -10,7 +10,7 @@ from craniux.numerics.classify import fit_lda
 from craniux.numerics.discriminants import aida, classwise_bases, fit_gaussians, gaussian_posterior, strongest_posterior
 
 from .move_idle import MoveIdleDecoder
-from .move_idle_fitting import Windows, held_out, summary, training_windows
+from .move_idle_fitting import Windows, at_rest, held_out, summary, training_windows
 
 # A class may have no more cues than its subspace has dimensions, and AIDA takes the logarithm of its covariance.
 _AIDA_SHRINKAGE = 0.05
@@ -49,14 +49,15 @@ def _posteriors(subspaces: list[dict[str, Array]], rows: Array) -> Array:
     return strongest_posterior(np.array([gaussian_posterior(each, rows @ each["projection"]) for each in subspaces]))
 
 
-def fit(examples: Examples, recipe: Recipe) -> dict[str, Any]:
-    windows = training_windows(examples, recipe.skip_end_seconds)
+def fit(examples: Examples, recipe: Recipe, owners: Array) -> dict[str, Any]:
+    windows = training_windows(examples, recipe.skip_end_seconds, owners)
     windows.features = windows.features.astype(float)
     posteriors = held_out(windows, lambda training, rows: _posteriors(recipe.subspaces(training), rows))
     subspaces = recipe.subspaces(windows)
     sizes = [np.linalg.norm(each["projection"], axis=1) * windows.features.std(axis=0) for each in subspaces]
     weights = np.mean([size / (size.max() or 1.0) for size in sizes], axis=0).reshape(recipe.channels, -1)
-    return {"subspaces": subspaces, "weights": weights, **summary(windows, posteriors, recipe.powers(windows.features))}
+    model = {"subspaces": subspaces, "weights": weights, **at_rest(examples, windows)}
+    return {**model, **summary(windows, posteriors, recipe.powers(windows.features))}
 
 
 class MoveIdleLda(MoveIdleDecoder):
@@ -72,14 +73,24 @@ class MoveIdleLda(MoveIdleDecoder):
             *self.method(), self.skip_end_seconds, len(signal.channels), signal.unit.startswith("log10")
         )
 
-    def posterior(self, model: dict[str, Any], row: Array) -> float:
-        return float(_posteriors(model["subspaces"], row[None])[0])
+    def scores(self, model: dict[str, Any], row: Array) -> Array:
+        return np.hstack([(row[None] @ each["projection"])[0] for each in model["subspaces"]])
+
+    def idle_scores(self, model: dict[str, Any]) -> Array:
+        return np.hstack([each["means"][0] for each in model["subspaces"]])
+
+    def posterior(self, model: dict[str, Any], scores: Array) -> float:
+        parts = np.split(scores, np.cumsum([each["projection"].shape[1] for each in model["subspaces"]])[:-1])
+        posteriors = [
+            gaussian_posterior(each, part[None]) for each, part in zip(model["subspaces"], parts, strict=True)
+        ]
+        return float(strongest_posterior(np.array(posteriors))[0])
 
     def channel_powers(self, row: Array) -> Array:
         return np.asarray(self._recipe.powers(row[None])[0])
 
     def start_fit(self) -> None:
-        self.background(fit, self.examples, self._recipe, then=self.adopt)
+        self.background(fit, self.examples, self._recipe, self._owners, then=self.adopt)
 
 
 class MoveIdleCpca(MoveIdleLda):

@@ -2,7 +2,13 @@
 
 import math
 
+import numpy as np
+
 from craniux import Block, CraniuxError, Model, Output, Param, Processing, Signal, action
+from craniux.engine.verdicts import DETECTION_SECONDS, EXCLUDED
+from craniux.numerics.moments import Checkpoints
+
+_PATIENCE_SECONDS = 5.0
 
 
 class PushPull(Processing):
@@ -18,7 +24,7 @@ class PushPull(Processing):
     baseline_seconds = Param(180.0, "Length of a baseline.", unit="s", minimum=0.01, maximum=1e6, live=True)
     gain = Param(1.0, "Multiplies the control signal.", minimum=-1e9, maximum=1e9, live=True)
     difference = Output("s1 - s2, in the unit of the features.", send=False)
-    scaling = Model("`a` and `b`, and the `channels` that they were measured on.")
+    scaling = Model("`a` and `b`, and the `channels` that they were measured on.", renewed_by="start_baseline")
 
     def preflight(self, signal: Signal) -> Signal:
         self._push, self._pull = signal.pick(self.push, "push") or [0], signal.pick(self.pull, "pull")
@@ -28,32 +34,49 @@ class PushPull(Processing):
             raise CraniuxError("A channel cannot both push and pull. Name different ones.", "pull")
         self._names = [[signal.channels[each] for each in side] for side in (self._push, self._pull)]
         self.count, self.mean, self.squares = -1, 0.0, 0.0
+        self.checkpoints, self.lost_seconds = Checkpoints(DETECTION_SECONDS), 0.0
         return signal.control("y", unit="z")
 
     def configure(self) -> None:
         # A baseline of other electrodes says nothing about these.
         self._scaling = self.scaling if self.scaling and self.scaling["channels"] == self._names else None
 
+    def needed_electrodes(self) -> list[str]:
+        names = [name for side in self._names for name in side]
+        return names if set(names) <= set(self.input_signal.electrodes) else [*self.input_signal.electrodes]
+
     @action
     def start_baseline(self) -> None:
         """Measure a and b while the subject rests. The old ones serve until it has ended."""
         self.count, self.mean, self.squares = 0, 0.0, 0.0
+        self.checkpoints, self.lost_seconds = Checkpoints(DETECTION_SECONDS), 0.0
         self.set_progress("start_baseline", 0)
 
     def process(self, block: Block) -> None:
         # With one side gone, the difference would be a large and steady command.
         if lost := [name for side in self._names for name in side if name in block.bad_channels]:
-            block.invalid, self.control = f"lost electrode {lost[0]}", [0.0]
+            block.invalid, self.control = "", [0.0]
+            block.mark_lost(lost[:1])
             if self.count >= 0:
-                self.count = -1
-                self.fail("start_baseline", f"{lost[0]} is flat or excluded. Mend it, or choose another channel.")
+                self._interrupt_baseline(lost[0], block)
         elif len(block.signal):
             row = block.signal[-1]
             self.difference = float(row[self._push].mean() - (row[self._pull].mean() if self._pull else 0.0))
             scaling = self._scaling or {"a": 0.0, "b": 0.0}
             self.control = [self.gain * (scaling["a"] * self.difference - scaling["b"])]
             if self.count >= 0 and not block.invalid:
+                self.lost_seconds = 0.0
+                self.checkpoints.keep(block.time, np.array([self.count, self.mean, self.squares]))
                 self._collect(self.difference)
+
+    def _interrupt_baseline(self, channel: str, block: Block) -> None:
+        sums = np.array([self.count, self.mean, self.squares])
+        self.checkpoints.go_back(slice(None), sums)
+        self.count, self.mean, self.squares = int(sums[0]), float(sums[1]), float(sums[2])
+        self.lost_seconds += block.seconds
+        if self.lost_seconds >= _PATIENCE_SECONDS:
+            self.count, cause = -1, block.verdicts.get(channel, f"bad or {EXCLUDED}")
+            self.fail("start_baseline", f"{channel} is {cause}. Mend it, or choose another channel.")
 
     def _collect(self, value: float) -> None:
         self.count += 1

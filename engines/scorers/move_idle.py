@@ -11,7 +11,10 @@ _MOST_NAMED = 12
 
 
 class MoveIdleScorer(Scorer, CueScoring):
-    """`balanced_accuracy` of the decisions on whole cues, and `lag_correlation` of the cues and the decoded state."""
+    """`balanced_accuracy` per cue, `false_starts_per_minute` at rest, and `lag_correlation` of cues and state.
+
+    A recording that is one long idle cue gives the scores of rest alone.
+    """
 
     def preflight(self, signal: Signal) -> None:
         self.prepare_cues()
@@ -30,7 +33,8 @@ class MoveIdleScorer(Scorer, CueScoring):
 
     def results(self) -> dict[str, Any]:
         results = super().results()
-        if results["balanced_accuracy"] is None:
+        only_rest = results["false_starts_per_minute"] is not None and {*self.seen_labels} <= {*self.idle_labels}
+        if results["balanced_accuracy"] is None and not only_rest:
             raise CraniuxError(
                 f"The test recordings need both move cues ({listing(self.move_labels)}) and idle cues "
                 f"({listing(self.idle_labels)}) of over {self.decision_after_seconds:g} s. Their markers are: "

@@ -8,7 +8,10 @@ from ..home.prompts import MOVE, REST, PromptScore
 
 
 class PromptWindows(Scorer):
-    """`accuracy` and `balanced_accuracy` over all windows. A window's label is the event that lasts at its end."""
+    """`accuracy` and `balanced_accuracy` over all windows, and the false starts.
+
+    A window's label is the event that lasts at its end.
+    """
 
     move = Param(["MOVE", "T1", "T2"], "The events during which the subject moves.")
     rest = Param(["REST", "T0"], "The events during which the subject rests.")
@@ -27,7 +30,7 @@ class PromptWindows(Scorer):
         return {"label": self.prompts.label(block)}
 
     def score(self, block: Block, labels: dict[str, Any], outputs: dict[str, Any]) -> None:
-        self.prompts.count(labels["label"], bool(outputs["processing.control"][self._move]))
+        self.prompts.count(labels["label"], bool(outputs["processing.control"][self._move]), block.seconds)
 
     def results(self) -> dict[str, Any]:
         if not sum(self.prompts.windows):

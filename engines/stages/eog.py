@@ -11,7 +11,7 @@ class Eog(Stage):
     """Takes the eye electrodes out of the signal, and puts out their filtered differences as the variable `eye`.
 
     The other channels go on to the next stage. The first-order Butterworth band-pass starts from the mean of the
-    first samples, as it would otherwise take a minute to settle. It starts again once a flat electrode is back.
+    first samples, as it would otherwise take a minute to settle. It starts again once a bad electrode is back.
     """
 
     horizontal = Param(
@@ -63,6 +63,7 @@ class Eog(Stage):
         eye[:starting] = 0.0
         self.eye = filter_sections(self._sections, eye, self.filter_state)
         if lost := sorted(self._electrodes.intersection(block.bad_channels)):
-            block.invalid = f"lost electrode {', '.join(lost)}"
+            block.invalid = ""
+            block.mark_lost(lost)
             self._restart()
         return rows[:, self._others]

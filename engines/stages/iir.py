@@ -1,10 +1,9 @@
 """Recursive filters: band-pass and notch."""
 
 import numpy as np
-import scipy.signal
 
 from craniux import Array, Block, CraniuxError, Param, Signal, Stage
-from craniux.numerics.filters import filter_sections, steady_state
+from craniux.numerics.filters import filter_sections, notch_sections, steady_state
 
 from .edges import check_edge, pass_band
 
@@ -78,6 +77,9 @@ class BandPass(IirStage):
     order = Param(4, "Order of each edge.", minimum=1, maximum=16)
 
     def design(self, signal: Signal) -> Array:
+        # Not at the top: it would add a second to the start of every session with a notch.
+        import scipy.signal
+
         edges, kind = pass_band(signal, self.low, self.high)
         return np.asarray(scipy.signal.butter(self.order, edges, kind, fs=signal.rate, output="sos"))
 
@@ -94,9 +96,4 @@ class Notch(IirStage):
         if self.width >= self.frequency:
             raise CraniuxError(f"A notch at {self.frequency:g} Hz must be narrower than that.", "width")
         multiples = self.frequency * np.arange(1, self.harmonics + 1)
-        return np.array(
-            [
-                np.concatenate(scipy.signal.iirnotch(each, each / self.width, signal.rate))
-                for each in multiples[multiples < signal.rate / 2]
-            ]
-        )
+        return notch_sections(multiples[multiples < signal.rate / 2], self.width, signal.rate)

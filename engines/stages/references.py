@@ -10,7 +10,7 @@ from .channels import with_channels
 
 
 class CommonAverage(Stage):
-    """Subtracts the mean of the channels. One that is flat or excluded is left out of the mean, and stays as it is."""
+    """Subtracts the mean of the channels. One that is bad is left out of the mean, and stays as it is."""
 
     channels: Param[list[str]] = Param(
         [], "The channels to re-reference; by default all. The others pass unchanged.", kind=list[str]
@@ -47,7 +47,7 @@ class CommonAverage(Stage):
 
 
 class Laplacian(Stage):
-    """Each centre channel less the mean of its neighbours. Neighbours that are flat or excluded are left out."""
+    """Each centre channel less the mean of its neighbours. Neighbours that are bad are left out."""
 
     neighbours: Param[list[list[str]]] = Param(
         [],
@@ -93,7 +93,7 @@ class Laplacian(Stage):
 
 
 class Bipolar(Stage):
-    """The difference of each pair of channels, named as in `C3-P3`. It is zero while either is flat or excluded."""
+    """The difference of each pair of channels, named as in `C3-P3`. It is zero while either is bad."""
 
     pairs: Param[list[list[str]]] = Param(
         [], 'As in [["C3", "P3"], ["C4", "P4"]]; by default each channel and the next.', kind=list[list[str]]
@@ -106,7 +106,9 @@ class Bipolar(Stage):
             raise CraniuxError('Each pair needs two different channels, as in [["C3", "P3"]].', "pairs")
         self._first, self._second = np.array(pairs).T
         self._names = ["-".join(signal.channels[each].strip(" .") for each in pair) for pair in pairs]
-        return with_channels(signal, [pair[0] for pair in pairs], self._names, "pairs")
+        described = with_channels(signal, [pair[0] for pair in pairs], self._names, "pairs")
+        used = list(dict.fromkeys(signal.channels[each] for pair in pairs for each in pair))
+        return described.replace(electrodes=used) if set(used) <= set(signal.electrodes) else described
 
     def process(self, block: Block) -> Array:
         differences: Array = block.signal.take(self._first, axis=1) - block.signal.take(self._second, axis=1)

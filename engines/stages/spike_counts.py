@@ -44,6 +44,7 @@ class SpikeCounts(Stage):
         self._bin = max(1, round(self.bin_seconds * signal.rate)) if self.bin_seconds else signal.block_size
         self.state = np.zeros((len(sections), 2, signal.size), np.float32)
         self.tally = np.zeros((3, signal.size), np.int32)
+        self.spoilt: list[str] = []
         self.squares, self.measured, self.remeasuring, self.seen = np.zeros(signal.size), 0, False, 0
         return signal.replace(rate=signal.rate / self._bin, unit="spikes")
 
@@ -56,6 +57,7 @@ class SpikeCounts(Stage):
     def measure_rms(self) -> None:
         """Measure each channel's RMS again. The old thresholds serve until it has ended."""
         self.squares, self.measured, self.remeasuring = np.zeros_like(self.squares), 0, True
+        self.spoilt = []
         self.set_progress("measure_rms", 0)
 
     def process(self, block: Block) -> Array:
@@ -65,6 +67,7 @@ class SpikeCounts(Stage):
         while len(samples):
             count = min(len(samples), self._bin - self.seen % self._bin)
             if (self.remeasuring or not self.noise) and not block.invalid:
+                self.spoilt = sorted({*self.spoilt, *(block.bad_channels if block.verdicts else ())})
                 count = self._measure(samples[:count])
             else:
                 self._count(samples[:count], _NO_SQUARES)
@@ -87,10 +90,13 @@ class SpikeCounts(Stage):
         if self.measured == needed:
             rms = np.sqrt(self.squares / needed)
             flat = rms <= _ROUNDING * np.abs(samples[-1]) + 1e-12
+            flat |= np.isin(self.input_signal.channels, self.spoilt)
             self.noise, self.remeasuring = {"rms": np.where(flat, 0.0, rms)}, False
-            self.squares, self.measured = np.zeros_like(rms), 0
+            self.squares, self.measured, self.spoilt = np.zeros_like(rms), 0, []
             self.configure()
             if flat.any():
                 names = listing(np.array(self.input_signal.channels)[flat], 16)
-                self.warn(f"These channels were flat, and count nothing until the RMS is measured again: {names}.")
+                self.warn(
+                    f"These channels were flat or bad, and count nothing until the RMS is measured again: {names}."
+                )
         return len(samples)

@@ -1,11 +1,10 @@
-"""The newest raw samples that a window has, their spectra, and what is wrong with each channel. No Qt."""
+"""The newest raw samples that a window has, and their spectra. No Qt."""
 
 import numpy as np
 
 from craniux import Array
 
 _MOST_VALUES = 3_000_000
-_MAINS_HZ = (50, 60)
 
 
 class RecentSamples:
@@ -59,19 +58,3 @@ def power_density(rows: Array, rate: float) -> Array:
     taper = np.hanning(len(rows))
     spectrum = np.fft.rfft((rows - rows.mean(axis=0, dtype=float)) * taper[:, None], axis=0)
     return np.asarray(2 * (spectrum.real**2 + spectrum.imag**2) / (rate * (taper**2).sum()))
-
-
-def channel_faults(rows: Array, density: Array, rate: float) -> list[str]:
-    """For each channel: `flat`, `saturated`, `mains` or nothing. `density` is of rows as many as these."""
-    low, high = rows.min(axis=0), rows.max(axis=0)
-    # Clipping holds a signal at its extreme, which a live one only touches.
-    held = (rows[1:] == rows[:-1]) & ((rows[1:] == low) | (rows[1:] == high))
-    hz = np.fft.rfftfreq(len(rows), 1 / rate)
-    mains = np.zeros(rows.shape[1], bool)
-    for line in _MAINS_HZ:
-        width = max(1.5, 2 * hz[1])
-        on, near = abs(hz - line) <= width, (abs(hz - line) > width) & (abs(hz - line) <= 4 * width)
-        if on.any() and near.any():
-            stands_out = density[on].mean(axis=0) > 10 * density[near].mean(axis=0)
-            mains |= stands_out & (density[on].sum(axis=0) > 2 / 3 * density[hz >= 2].sum(axis=0))
-    return list(np.select([low == high, held.mean(axis=0) > 0.05, mains], ["flat", "saturated", "mains"], "").tolist())

@@ -11,7 +11,7 @@ from craniux.errors import listing
 from .. import theme
 from ..panel import Panel
 from .outputs import channel_map
-from .samples import RecentSamples, channel_faults, power_density
+from .samples import RecentSamples, power_density
 from .traces import Traces
 
 _SECONDS = 3.0
@@ -77,6 +77,10 @@ class SourcePanel(Panel):
         self._summarise()
 
     def take(self, fresh: dict[str, Any], view: dict[str, Any]) -> None:
+        faults = [view["verdicts"].get(name, "") for name in self._signal.channels]
+        if faults != self.traces.faults:
+            self.traces.faults = faults
+            self._summarise()
         if "raw" not in view or view["raw"].shape[1:] != (len(self._signal.channels),):
             return
         if view["raw_step"] != self._step or not self.traces.samples:
@@ -127,10 +131,6 @@ class SourcePanel(Panel):
         self.traces.fit(rows.std(axis=0))
         density = power_density(rows, samples.rate)
         self._density = density if self._density.shape != density.shape else 0.6 * self._density + 0.4 * density
-        if len(rows) == count:
-            # A counter or a trigger line may rightly stand still.
-            faults = zip(channel_faults(rows, self._density, samples.rate), self._units, strict=True)
-            self.traces.faults = [fault if unit.endswith("V") else "" for fault, unit in faults]
         decibels, band = self._shown_bins(self._density, len(rows), samples.rate)
         if np.isfinite(decibels).any():
             low, high = (float(each) for each in np.nanpercentile(decibels, [1, 99.5]))

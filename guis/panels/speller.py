@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 
+from craniux.engine.verdicts import EXCLUDED
+from craniux.errors import listing
 from craniux.numerics.evidence import symbol_probabilities
 
 from .. import theme
@@ -14,23 +16,29 @@ from ..panel import Panel
 
 _QUALITY_SECONDS = 30.0
 _MOST_AVERAGES = 6
+_UNMEASURED = "Not measured yet. Have the subject rest, and press Measure rest."
 
 
 class QualityPanel(Panel):
     title = "Signal quality"
 
     def build(self) -> None:
-        self.light = self.add(theme.label("Not measured yet. Have the subject rest, and press Measure rest.", "muted"))
+        self.light = self.add(theme.label(_UNMEASURED, "muted", wrap=True))
         self.plot = self.add(theme.plot("Distance from the potato's centre", ("Time", "s"), ("Deviation", "SD")))
         self.plot.setRange(xRange=(-_QUALITY_SECONDS, 0), yRange=(-3, 12), padding=0)
         self.curve = self.plot.plot(pen=theme.pen(theme.BLUE))
         self.threshold = theme.Threshold(self.plot, lambda sd: self.set("threshold", sd), False, (1, 12))
         self._history: deque[tuple[float, float]] = deque(maxlen=1000)
+        self._faults: list[str] = []
 
     def settings_changed(self) -> None:
         self.threshold.show_value(self.values["threshold"])
 
     def take(self, fresh: dict[str, Any], view: dict[str, Any]) -> None:
+        bad = [name for name in view["bad_channels"] if self.input_signal and name in self.input_signal.channels]
+        self._faults = [
+            f"{name} ({cause})" for name in bad if (cause := view["verdicts"].get(name, EXCLUDED)) != EXCLUDED
+        ]
         if "deviation" in fresh:
             self._history.append((view["time"], fresh["deviation"]))
 
@@ -38,8 +46,12 @@ class QualityPanel(Panel):
         if self._history:
             times, deviations = np.transpose(self._history)
             self.curve.setData(times - times[-1], np.minimum(deviations, 12))
-            clean = deviations[-1] <= self.values["threshold"]
-            self.light.setText("● The signal is clean." if clean else "○ The signal is disturbed.")
+        if self._history or self._faults or self.light.text().startswith("○"):
+            clean = not self._faults and bool(self._history) and self._history[-1][1] <= self.values["threshold"]
+            words = (
+                "● The signal is clean." if clean else "○ The signal is disturbed." if self._history else _UNMEASURED
+            )
+            self.light.setText(f"○ The signal is disturbed: {listing(self._faults)}." if self._faults else words)
             self.light.setStyleSheet(f"color: {theme.GREEN if clean else theme.ERROR}; font-size: 16px")
 
 

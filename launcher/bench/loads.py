@@ -31,6 +31,7 @@ def paper_load(channels: int, **hosts: str) -> Load:
     changes = {
         "protocol": "none",
         "acquisition.channels": channels,
+        "acquisition.stages": ["ar-spectrum"],
         "processing.engine": "linear",
         "processing.stages": [],
     }

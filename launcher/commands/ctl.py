@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from craniux.errors import listing
+
 from ..terminal import JsonOption, SetOption, brief, parse_changes, plain, printable, show
 
 if TYPE_CHECKING:
@@ -38,13 +40,17 @@ def _client(context: typer.Context) -> "Client":
 
 @ctl.command()
 def status(context: typer.Context, as_json: JsonOption = False) -> None:
-    """Show the state, the processes, the loop and the disk."""
+    """Show the state, the processes, the channels, the loop and the disk."""
     found = _client(context).status()
     if not as_json:
         wanted = ("pid", "host", "engine", "health", "restarts")
         found["processes"] = {
             role: brief({name: each[name] for name in wanted}) for role, each in found["processes"].items()
         }
+        by_verdict: dict[str, list[str]] = {}
+        for name, verdict in found["channels"].items():
+            by_verdict.setdefault(verdict, []).append(name)
+        found["channels"] = {verdict: listing(names, 16) for verdict, names in by_verdict.items()}
     show(found, as_json)
 
 

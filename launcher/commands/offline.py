@@ -36,6 +36,9 @@ def replay(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="With --set: an .npz for the other control signal.")
     ] = None,
+    tolerance: Annotated[
+        float, typer.Option(min=0, max=1, help="Allow for another machine's rounding, such as 1e-9.")
+    ] = 0.0,
     as_json: JsonOption = False,
 ) -> None:
     """Recompute a run, and exit with 0 only if it is identical.
@@ -49,7 +52,7 @@ def replay(
 
     if output and (not changes or output.exists()):
         raise craniux.CraniuxError(f"{output} exists. Choose another name." if changes else "--output needs --set.")
-    outcome = craniux.replay(run, parse_changes(changes))
+    outcome = craniux.replay(run, parse_changes(changes), tolerance=tolerance)
     result: dict[str, Any] = {name: getattr(outcome, name) for name in ("identical", "blocks", "difference")}
     if outcome.unchecked:
         result["unchecked"] = outcome.unchecked

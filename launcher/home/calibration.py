@@ -18,6 +18,7 @@ from .rig import Rig
 
 Job = Generator[dict[str, Any], None, str]
 PURPOSES = {"train": "Calibration", "open": "Test, device still", "closed": "Test, device moving"}
+RENEWAL = "processing.renew_baseline"
 _PROMPTING = "application.start_prompts"
 _SECONDS_WITHOUT_SIGNAL = 15.0
 _SECONDS_TO_CLOSE = 120.0
@@ -93,12 +94,12 @@ def _close_run(
     raise CraniuxError("The run could not be saved. Ask the lab to check the disk.")
 
 
-def _act_on_runs(rig: Rig, action: str, text: str, runs: list[Path]) -> Generator[dict[str, Any], None, dict[str, Any]]:
+def _act(rig: Rig, action: str, text: str, **arguments: list[str]) -> Generator[dict[str, Any], None, dict[str, Any]]:
     """Call one of the decoder's actions, and return the status once its outcome is there."""
     session = rig.session
     assert session
     _status(rig, session)
-    session.do(action, runs=[str(path) for path in runs])
+    session.do(action, False, **arguments)
     while action in (status := _status(rig, session))["actions"]:
         yield _doing(text, status["actions"][action])
     # A failure is reported with the next block, and results are gathered once a second.
@@ -113,12 +114,21 @@ def _act_on_runs(rig: Rig, action: str, text: str, runs: list[Path]) -> Generato
 
 
 def retrain(rig: Rig, runs: list[Path]) -> Job:
-    status = yield from _act_on_runs(rig, "processing.train", "Training", runs)
+    status = yield from _act(rig, "processing.train", "Training", runs=[*map(str, runs)])
+    rig.take_up_decoder()
+    results = status["results"]
+    return (
+        f"The new decoder is in use. It scores {results['trained_accuracy']:.0%}. {results.get('expected', '')}".strip()
+    )
+
+
+def rest(rig: Rig) -> Job:
+    yield from _act(rig, RENEWAL, "Rest, and do not think of moving")
     rig.save_decoder()
-    return f"The new decoder is in use. It scores {status['results']['trained_accuracy']:.0%}."
+    return "The decoder is fitted to today's signal."
 
 
 def score_on_runs(rig: Rig, runs: list[Path]) -> Job:
-    report = (yield from _act_on_runs(rig, "processing.test", "Testing", runs))["results"]["test"]
+    report = (yield from _act(rig, "processing.test", "Testing", runs=[*map(str, runs)]))["results"]["test"]
     caution = " It was trained on some of them, so that flatters it." if report["seen"] else ""
     return f"The decoder scores {report['accuracy']:.0%} on those runs.{caution}"

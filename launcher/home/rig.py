@@ -201,6 +201,12 @@ class Rig:
             self.save_decoder()
             self._saved_scores = scores
 
+    def take_up_decoder(self) -> None:
+        """After a new decoder has set its own threshold: one that the subject has chosen holds, as after a reboot."""
+        assert self.input
+        self._restore_settings(self.input.name)
+        self.save_decoder()
+
     def save_decoder(self) -> None:
         assert self.session and self.input
         self.session.save("processing", decoder_file(self._home, self.input))

@@ -213,6 +213,9 @@ class Service:
     def on_retrain(self, message: Message) -> None:
         self._begin(calibration.retrain(self.rig, self._stored_runs(message)))
 
+    def on_rest(self, message: Message) -> None:
+        self._begin(calibration.rest(self.rig))
+
     def on_test(self, message: Message) -> None:
         self._begin(calibration.score_on_runs(self.rig, self._stored_runs(message)))
 
@@ -220,7 +223,7 @@ class Service:
         if not self.rig.session:
             raise CraniuxError("There is no input. Choose one first.")
         self.rig.session.do("processing.accept")
-        self.rig.save_decoder()
+        self.rig.take_up_decoder()
         self._notice = "The new decoder is in use."
 
     def on_cancel(self, message: Message) -> None:

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+from craniux.engine import verdicts
+
+from .calibration import RENEWAL
 from .devices import Catalogue
 from .memory import Kept
 from .rig import OUTPUT, PROMPTS, Rig
 
 # The service sets these itself.
-_HIDDEN = {"acquisition.exclude", "processing.collect", "application.closed_loop"}
+_HIDDEN = {"acquisition.compare_with_training", "processing.collect", "application.closed_loop"}
 _SHOWN = ("type", "help", "unit", "minimum", "maximum", "choices")
 
 
@@ -56,6 +59,7 @@ def condition(rig: Rig, catalogue: Catalogue, kept: Kept, status: dict[str, Any]
     """One `word` for the state, and a sentence on what to do about it."""
     plugged = {**catalogue.entries("input"), **catalogue.entries("output")}
     unplugged = [entry.title for entry in (rig.input, rig.output) if entry and not plugged.get(entry)]
+    found = set(status.get("channels", {}).values())
     if kept.stopped:
         word, text = "Stopped", "Nothing will move until you press Start."
     elif not status:
@@ -64,7 +68,13 @@ def condition(rig: Rig, catalogue: Catalogue, kept: Kept, status: dict[str, Any]
         word, text = "Paused", "It starts again by itself."
     elif unplugged:
         word, text = "Waiting", f"Plug in: {', '.join(unplugged)}."
-    elif status["alarms"] or status["source"].get("flat_channels"):
+    elif RENEWAL in status["actions"]:
+        word, text = "Waiting", "Rest, and do not think of moving."
+    elif found & {verdicts.WEAKER, verdicts.STRONGER}:
+        word, text = "Waiting", "The signal is not as it was in the calibration. Under Train, press Rest."
+    elif found - {verdicts.GOOD, verdicts.UNKNOWN, verdicts.NOT_JUDGED, verdicts.EXCLUDED}:
+        word, text = "Waiting", "The signal is disturbed, and nothing moves while it is lost. Check the input."
+    elif status["alarms"]:
         word, text = "Waiting", "Something does not answer. Check the cables and the antenna."
     elif not rig.output:
         word, text = "Waiting", "Choose an output under Devices."

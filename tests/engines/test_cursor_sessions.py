@@ -135,5 +135,5 @@ def test_a_channel_that_dies_after_training_is_reported_and_counts_as_zero():
         if ring.chains["processing"].engine.model:
             block.signal[:, :2] = 0
         turns.append(ring.send_round(block))
-    assert "Flat or silent channels: ch1, ch2" in warnings_in(turns)
+    assert "Flat: ch1, ch2." in warnings_in(turns) and "goes on without ch1, ch2" in warnings_in(turns)
     assert ring.results()["success_rate"] >= 0.85

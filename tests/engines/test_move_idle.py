@@ -165,11 +165,13 @@ def test_an_invalid_block_stops_the_light_and_only_a_gap_empties_the_average(cau
     assert next(turns).outputs["application.light"] == remembers
 
 
-def test_a_new_gain_allows_a_new_training_but_drives_nothing():
+@pytest.mark.parametrize(("fault", "gathers"), [("all:gain:0.4", True), ("all:loud:2000", False)])
+def test_a_new_gain_allows_a_new_training_and_noise_does_not_and_neither_drives_anything(fault, gathers):
     ring, turns = in_use()
-    ring.apply({"acquisition.pink": 2000}, "processing.start_training")
+    ring.apply({"acquisition.faults": [fault]}, "processing.start_training")
     assert not any(turn.outputs["application.light"] for turn in islice(turns, 4, 100))
-    assert len(ring.chains["processing"].engine.examples) > 50
+    count = len(ring.chains["processing"].engine.examples)
+    assert count > 50 if gathers else count == 0
 
 
 def test_a_flat_electrode_that_is_not_used_does_no_harm():
@@ -203,13 +205,15 @@ def test_the_switch_overrides_the_decoder_and_a_fault_releases_it():
     assert texts(islice(turns, 60), "command") == [] and task.switch == "off"
 
 
-def test_drift_is_followed_and_a_long_rest_stays_idle():
+def test_a_renewal_follows_drift_and_a_long_rest_then_stays_idle():
     shares = {}
-    for seconds in (0, 15):
-        ring, turns = in_use("move-idle-best", **{"processing.recentre_seconds": seconds})
-        ring.apply({"application.active": False, "acquisition.mu": 5, "acquisition.beta": 3})
-        shares[seconds] = np.mean([turn.outputs["processing.control"][0] for turn in islice(turns, 200, 700)])
-    assert shares[15] < 0.05 < 0.15 < shares[0]
+    for action in ("", "processing.renew_baseline"):
+        ring, turns = in_use("move-idle-best")
+        model = ring.chains["processing"].engine.model
+        ring.apply({"application.active": False, "acquisition.mu": 5, "acquisition.beta": 3}, action)
+        shares[action] = np.mean([turn.outputs["processing.control"][0] for turn in islice(turns, 200, 700)])
+        assert ring.chains["processing"].engine.model is model
+    assert shares["processing.renew_baseline"] < 0.05 < 0.15 < shares[""]
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -255,7 +259,7 @@ def test_cues_can_come_from_markers_and_a_late_state_scores_its_lag():
         block.markers = [Marker(block.sample, "other" if index % 24 else ["T0", " GO"][index // 24 % 2])]
         task.process(block)
     expected = {"cues": 8, "balanced_accuracy": 1, "lag_correlation": 1, "lag_seconds": 1, "round_correlations": [1]}
-    assert task.results() == expected
+    assert task.results() == {**expected, "detected_share": 1, "false_starts_per_minute": 0, "time_on_at_rest": 0}
 
 
 def test_a_real_session_drives_a_device_replays_and_can_be_evaluated_and_compared():
@@ -301,5 +305,10 @@ def test_real_eeg_with_shuffled_labels_is_not(data):
 
 
 def test_labels_that_the_recording_lacks_are_named(data):
-    with pytest.raises(CraniuxError, match=r"Their markers are: T0\. Set evaluate\.move_labels"):
-        craniux.evaluate("move-idle", data / "eegmmidb/S001R03.edf", data / "eegmmidb/S001R01.edf")
+    with pytest.raises(CraniuxError, match=r"Their markers are: T0, T2, T1\. Set evaluate\.move_labels"):
+        craniux.evaluate(
+            "move-idle",
+            [],
+            data / "eegmmidb/S001R03.edf",
+            {"evaluate.move_labels": "Go", "evaluate.steps": [{"play": "test"}]},
+        )

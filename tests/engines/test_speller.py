@@ -106,7 +106,8 @@ def test_bad_settings_are_refused(changes, complaint):
 def test_the_potato_raises_accuracy_under_planted_artefacts():
     def outcome(potato):
         noisy = {"acquisition.artefacts_per_minute": 12, "processing.potato": potato, "acquisition.wants": "A" * 40}
-        ring = writing({**noisy, "acquisition.p300": 30})
+        # The judge of electrodes would reject the largest jolts for both.
+        ring = writing({**noisy, "acquisition.p300": 30, "acquisition.electrode_kind": "none"})
         until_trials(iter(ring), 20)
         return ring.results()
 
@@ -116,7 +117,9 @@ def test_the_potato_raises_accuracy_under_planted_artefacts():
 
 
 def test_rejected_epochs_do_not_vote_and_are_made_up_for():
-    ring = writing({"acquisition.artefacts_per_minute": 600, "application.repetitions": 2})
+    # The judge of electrodes would pause the speller first.
+    jolted = {"acquisition.artefacts_per_minute": 600, "acquisition.electrode_kind": "none"}
+    ring = writing({**jolted, "application.repetitions": 2})
     turns = iter(ring)
     while not (trials := trials_of([next(turns)])):
         assert not ring.chains["application"].engine.evidence.any()

@@ -162,6 +162,7 @@ class LocalPanel:
                 "time": block.time + block.seconds,
                 "invalid": block.invalid,
                 "bad_channels": block.bad_channels,
+                "verdicts": block.verdicts,
                 "values": {**rows, **stepper.produced},
             }
             if self.role == "acquisition":

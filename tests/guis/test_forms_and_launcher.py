@@ -116,7 +116,9 @@ def test_what_is_chosen_is_saved_and_opens_again(page, monkeypatch):
         processing.engines["population-vector"].parameters == {"gain": 3}
         and "gain" not in processing.parts[""].parameters
     )
-    assert not saved.roles["acquisition"].stages and list(saved.roles["application"].devices) == ["udp"]
+    assert [*saved.roles["acquisition"].stages] == ["mains-filter"] and list(saved.roles["application"].devices) == [
+        "udp"
+    ]
     assert [(step.name, step.until) for step in saved.protocol] == [
         ("baseline", ""),
         ("fitting", ""),

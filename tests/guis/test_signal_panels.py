@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from craniux.guis.engine_window import EngineWindow
 from craniux.guis.panels.outputs import OutputView, StagePanel
-from craniux.guis.panels.samples import RecentSamples, channel_faults, power_density
+from craniux.guis.panels.samples import RecentSamples, power_density
 from craniux.guis.panels.source import SourcePanel
 from craniux.guis.panels.tuning import TuningPanel
 from craniux.offline.local_ring import LocalRing
@@ -43,7 +43,7 @@ def test_bad_channels_are_marked_and_a_click_excludes_one():
     panel, traces = shown.panel, shown.panel.traces
     mouse_click(traces, QtCore.QPoint(150, round(traces.middle_of(4))))
     shown.run(90)
-    assert traces.faults == ["", "flat", "saturated", "mains", *[""] * 96]
+    assert traces.faults == ["", "flat", "railed", "mains", *[""] * 96]
     assert "Mains: hum." in panel.summary.text() and panel.values["exclude"] == []
     peak = np.nanargmax(panel.spectrogram.image.image[:, -1])
     assert panel.spectrogram.image.mapToView(QtCore.QPointF(0, peak + 0.5)).y() == pytest.approx(120, abs=4)
@@ -64,12 +64,6 @@ def test_the_spectrum_is_scipys():
     rows = np.random.default_rng(0).normal(5, 3, (501, 3))
     _, expected = scipy.signal.periodogram(rows, 250, np.hanning(501), axis=0)
     np.testing.assert_allclose(power_density(rows, 250)[1:], expected[1:])
-
-
-def test_drifting_and_coarse_signals_are_not_marked():
-    noise = np.random.default_rng(1).standard_normal((256, 200))
-    for rows in (noise.cumsum(axis=0), np.round(3 * noise)):
-        assert not any(channel_faults(rows, power_density(rows, 256), 256))
 
 
 @given(st.lists(st.tuples(st.integers(0, 30), st.integers(1, 50)), min_size=1), st.integers(1, 30))

@@ -1,0 +1,102 @@
+"""What is usual for each kind of signal, and which kind a channel is."""
+
+import math
+import re
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+from craniux.engine.block import Array
+from craniux.engine.roles import Acquisition
+from craniux.engine.signal import VOLTS, Signal
+from craniux.numerics.montage import is_site
+
+NEVER = math.inf
+_SLOWEST_SAMPLES_HZ, _ECOG_HZ, _BROADBAND_HZ = 100.0, 900.0, 10_000.0
+_SMALLEST_GRID = 16
+_NO_ELECTRODE = re.compile(r"status|trig|^sti\b|^sti\d|marker|event|counter|battery|accel|gyro|photo", re.IGNORECASE)
+_NOT_THE_BRAIN = re.compile(r"EOG|EMG|ECG|EKG", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The first six are in µV: RMS, except that `pop` is a step between two samples. The rest are ratios of levels."""
+
+    quiet: float = 0.7
+    loud: float = NEVER
+    wander: float = NEVER
+    mains: float = 500.0
+    pop: float = NEVER
+    bridge: float = 0.0
+    above_neighbours: float = NEVER
+    # Of the part above 35 Hz, where a contact's noise shows first. On the scalp, muscles would show there too.
+    hiss_above_neighbours: float = NEVER
+    above_training: float = NEVER
+
+
+_RELATIVE = Limits(quiet=0.0, mains=NEVER, above_neighbours=12.0, above_training=20.0)
+_BESIDE_THE_BRAIN = Limits(mains=NEVER)
+KINDS = {
+    "eeg": Limits(loud=150, wander=600, pop=300, bridge=1.0, above_neighbours=12, above_training=12),
+    "ecog": Limits(loud=5000, pop=500, bridge=1.0, above_neighbours=8, hiss_above_neighbours=3.5, above_training=20),
+    "voltage": Limits(loud=5000, pop=500, bridge=1.0, above_neighbours=12, above_training=20),
+    "broadband": Limits(loud=5000, pop=4000, bridge=1.0, above_neighbours=12, above_training=20),
+    "other": _RELATIVE,
+}
+
+
+def kind_of(source: Acquisition, signal: Signal, first_rows: Array) -> str:
+    """The source's `electrode_kind`, or for `auto` what its names, unit, rate and first samples suggest."""
+    if source.electrode_kind == "none":
+        return "none"
+    if signal.rate < _SLOWEST_SAMPLES_HZ or signal.frequencies:
+        return "counts"
+    if source.electrode_kind != "auto":
+        return source.electrode_kind
+    whole = bool(((first_rows >= 0) & (first_rows < 256) & (first_rows == np.round(first_rows))).all())
+    if signal.unit == "spikes" or (whole and signal.size >= 8 and 0.5 < np.mean(first_rows == 0) < 1):
+        return "counts"
+    if not VOLTS.keys() & {*(signal.channel_units or [signal.unit])}:
+        return "other"
+    if 2 * sum(is_site(name.removeprefix("EEG ").partition("-")[0]) for name in signal.channels) >= signal.size:
+        return "eeg"
+    return "broadband" if signal.rate >= _BROADBAND_HZ else "ecog" if signal.rate >= _ECOG_HZ else "voltage"
+
+
+@dataclass
+class Montage:
+    """For each channel: the factor from raw values to µV, its limits as a column, and whether it is `judged` at all.
+
+    `peers` are the channels that see the brain, and so can be compared with each other and with training.
+    A jump that the channels share, as weighed by `common`, is the reference's or a muscle's and no electrode's pop.
+    """
+
+    scales: Array
+    limits: Array
+    judged: Array
+    peers: Array
+    common: Array
+
+
+def montage_of(source: Acquisition, signal: Signal, kind: str) -> Montage:
+    usual = KINDS[kind]
+    given = {name: getattr(source, f"{name}_microvolts") for name in ("quiet", "loud", "mains", "pop")}
+    usual = replace(usual, **{name: value for name, value in given.items() if value is not None})
+    if source.loud_microvolts is not None:
+        usual = replace(usual, wander=max(usual.wander, 4 * usual.loud))
+    units = signal.channel_units or (signal.unit,) * signal.size
+    in_volts = any(unit in VOLTS for unit in units)
+    judged = [
+        (unit in VOLTS or not in_volts) and not _NO_ELECTRODE.search(name)
+        for name, unit in zip(signal.channels, units, strict=True)
+    ]
+    beside = np.array([bool(_NOT_THE_BRAIN.search(name)) for name in signal.channels])
+    columns = [astuple(replace(_BESIDE_THE_BRAIN, quiet=usual.quiet)), astuple(usual)]
+    peers = np.array(judged) & ~beside
+    return Montage(
+        np.array(signal.scale) * [1e6 * VOLTS.get(unit, 1e-6) for unit in units],
+        np.ascontiguousarray(np.where(beside, *np.array(columns, float)[:, :, None])),
+        np.array(judged),
+        peers,
+        peers / peers.sum() if kind == "ecog" and peers.sum() >= _SMALLEST_GRID else np.zeros(signal.size),
+    )

@@ -1,0 +1,236 @@
+"""From the measures of the last half second to what is wrong with each channel. docs/electrodes.md has the reasons."""
+
+import math
+
+import numpy as np
+
+from craniux.electrodes.measuring import HELD_HIGH, HELD_LOW, HIGHEST, HISS, HOPS, LEVEL, LOWEST, MAINS, WIDE
+from craniux.engine.block import Array
+from craniux.numerics.compiled import compiled, inlined
+
+# Up to `POPPING` a channel is unusable. The rest are remarks.
+GOOD, FLAT, RAILED, SWAMPED, BRIDGED, QUIET, LOUD, POPPING, HUMMING, JOINED, WEAKER, STRONGER = range(12)
+# The rows of a table of levels, each an RMS in µV: of the last half second, or as a model stored them.
+AT_LEVEL, AT_HISS, AT_MAINS, AT_NEAREST = range(4)
+# The rows of the limits, in the order of `Limits`.
+_QUIET, _LOUD, _WANDER, _MAINS, POP_LIMIT, _BRIDGE, _ABOVE_NEIGHBOURS, _HISS_ABOVE_NEIGHBOURS, _ABOVE_TRAINING = range(
+    9
+)
+# What is remembered from hop to hop: log ratios to training, and the usual distance to the nearest other channel.
+LEVEL_TREND, HISS_TREND, USUAL_NEAREST = range(3)
+
+_TINY = 1e-9
+_RAILED_SHARE = 0.12
+_BELOW_NEIGHBOURS, _BELOW_TRAINING, _BELOW_TRAINING_IF_WHITER = 0.1, 0.12, 0.25
+_HUM_MICROVOLTS = 150.0
+_TREND_WEIGHT, _NEAREST_WEIGHT = 1 / 24, 1 / 80
+_ALL_SUDDENLY_WEAKER, _ONE_SUDDENLY_WEAKER = 0.58, 0.33
+_ALL_WEAKER, _ONE_WEAKER, _ALL_STRONGER, _ONE_STRONGER = (math.log(each) for each in (0.7, 0.58, 1.8, 3.0))
+# Once made, a remark on levels stands until they are this much nearer to training.
+_HYSTERESIS = math.log(1.15)
+_ALL_PAIRS_UP_TO, _NEXT_IN_ORDER = 128, 4
+
+
+@compiled("f8(f8[::1], b1[::1])")
+def _median(values: Array, among: Array) -> float:
+    """By Hoare's selection, since numba's own takes seconds to compile. NaN for none; of two middles, the lower."""
+    chosen, count = np.empty(len(values)), 0
+    for place in range(len(values)):
+        if among[place] and values[place] == values[place]:
+            chosen[count], count = values[place], count + 1
+    low, high, middle = 0, count - 1, (count - 1) // 2
+    while low < high:
+        pivot, left, right = chosen[middle], low, high
+        while left <= right:
+            while chosen[left] < pivot:
+                left += 1
+            while chosen[right] > pivot:
+                right -= 1
+            if left <= right:
+                chosen[left], chosen[right] = chosen[right], chosen[left]
+                left, right = left + 1, right - 1
+        low, high = left if right < middle else low, right if middle < left else high
+    return float(chosen[middle]) if count else math.nan
+
+
+@inlined
+def _rms(hops: Array, measure: int, channel: int, newest: int, count: int, hop_rows: int) -> float:
+    total = 0.0
+    for back in range(count):
+        total += hops[(newest - back) % HOPS, measure, channel]
+    return math.sqrt(total / (count * hop_rows)) + _TINY
+
+
+@inlined
+def _held_at_a_rail(hops: Array, channel: int) -> float:
+    """Clipping holds a signal at its extreme, which a live one only touches."""
+    highest, lowest, held = -math.inf, math.inf, 0.0
+    for hop in range(HOPS):
+        highest, lowest = max(highest, hops[hop, HIGHEST, channel]), min(lowest, hops[hop, LOWEST, channel])
+    for hop in range(HOPS):
+        held += hops[hop, HELD_HIGH, channel] * (hops[hop, HIGHEST, channel] == highest)
+        held += hops[hop, HELD_LOW, channel] * (hops[hop, LOWEST, channel] == lowest)
+    return held
+
+
+@inlined
+def _by_limits(hops: Array, limits: Array, levels: Array, channel: int, hop_rows: int) -> int:
+    level, hiss, mains = levels[AT_LEVEL, channel], levels[AT_HISS, channel], levels[AT_MAINS, channel]
+    if _held_at_a_rail(hops, channel) > _RAILED_SHARE * HOPS * hop_rows and level > limits[_QUIET, channel]:
+        return RAILED
+    if mains > max(limits[_MAINS, channel], 1.5 * hiss):
+        return SWAMPED
+    # An amplifier's own noise is white. A narrow band of bipolar EEG can be as small, but is not.
+    if level < limits[_QUIET, channel] * (1.0 if hiss > 0.45 * level else 0.35):
+        return QUIET
+    if level > limits[_LOUD, channel] or _rms(hops, WIDE, channel, 0, HOPS, hop_rows) > limits[_WANDER, channel]:
+        return LOUD
+    return GOOD
+
+
+@inlined
+def _find_nearest(sketch: Array, live: Array, nearest: Array, partners: Array) -> None:
+    """Each channel's smallest RMS difference from another. Among many, only those next in order are tried."""
+    count = len(live)
+    reach = count if count <= _ALL_PAIRS_UP_TO else _NEXT_IN_ORDER + 1
+    sums = np.empty(count)
+    for channel in range(count):
+        nearest[channel] = math.inf
+    for apart in range(1, reach):
+        for channel in range(count - apart):
+            sums[channel] = 0.0
+        for row in range(len(sketch)):
+            these, those = sketch[row], sketch[row, apart:]
+            for channel in range(count - apart):
+                sums[channel] += (these[channel] - those[channel]) ** 2
+        for one in range(count - apart):
+            other = one + apart
+            if live[one] and live[other] and sums[one] < nearest[one]:
+                nearest[one], partners[one] = sums[one], other
+            if live[one] and live[other] and sums[one] < nearest[other]:
+                nearest[other], partners[other] = sums[one], one
+    for channel in range(count):
+        nearest[channel] = math.sqrt(nearest[channel] / len(sketch)) if nearest[channel] < math.inf else math.nan
+
+
+@inlined
+def _by_bridges(
+    levels: Array, trained: Array, memory: Array, limit: float, channel: int, other: int, before: int
+) -> int:
+    """A bridge that has always been there is only remarked on: a decoder can learn with it, if any noise parts them."""
+    level, nearest = levels[AT_LEVEL, channel], levels[AT_NEAREST, channel]
+    usuals = trained[AT_NEAREST] if trained[AT_NEAREST, channel] > 0 else memory[USUAL_NEAREST]
+    usual = min(usuals[channel], usuals[other])
+    limit *= 1.3 if before in (BRIDGED, JOINED) else 1.0
+    close = nearest < min(limit, 0.2 * level)
+    if nearest < min(0.1 * limit, 0.02 * level) or nearest < 1e-4 * level:
+        return BRIDGED
+    if (close and nearest < usual / 3) or nearest < min(usual / 6, 0.15 * level):
+        return BRIDGED
+    if nearest == nearest:
+        known = memory[USUAL_NEAREST, channel]
+        memory[USUAL_NEAREST, channel] = known * (nearest / known) ** _NEAREST_WEIGHT if known > 0 else nearest
+    return JOINED if nearest < 0.3 * level and memory[USUAL_NEAREST, channel] < 0.9 * limit else GOOD
+
+
+@inlined
+def _follow(trend: float, ratio: float) -> float:
+    """Artefacts are loud and brief, so a rise has to last longer than a fall."""
+    target = math.log(min(ratio, 4.0))
+    return trend + _TREND_WEIGHT * (0.5 if target > max(trend, 0.0) else 1.0) * (target - trend)
+
+
+@inlined
+def _shift(level: float, hiss: float) -> float:
+    """A change of gain or contact moves both bands. ERD moves only the lower, and a muscle mostly the upper."""
+    return max(min(level, hiss), 0.0) + min(max(level, hiss), 0.0)
+
+
+@compiled(
+    "void(f8[:, :, ::1], i8, i8, f8[:, ::1], f8[:, ::1], b1[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1], "
+    "i1[::1], i1[::1])"
+)
+def find_faults(
+    hops: Array,
+    newest: int,
+    hop_rows: int,
+    sketch: Array,
+    limits: Array,
+    peers: Array,
+    trained: Array,
+    memory: Array,
+    levels: Array,
+    partners: Array,
+    before: Array,
+    found: Array,
+) -> None:
+    """Fill in `found`, `levels` and `partners`. `trained` is NaN where unknown, and no comparison with NaN holds."""
+    count = len(found)
+    live, recent = np.empty(count, np.bool_), np.empty(count)
+    level_ratios, hiss_ratios, hiss_sizes = np.empty(count), np.empty(count), np.empty(count)
+    for channel in range(count):
+        levels[AT_LEVEL, channel] = _rms(hops, LEVEL, channel, newest, HOPS, hop_rows)
+        levels[AT_HISS, channel] = _rms(hops, HISS, channel, newest, HOPS, hop_rows)
+        levels[AT_MAINS, channel] = _rms(hops, MAINS, channel, newest, HOPS, hop_rows)
+        recent[channel] = _rms(hops, LEVEL, channel, newest, HOPS // 2, hop_rows)
+        found[channel] = _by_limits(hops, limits, levels, channel, hop_rows)
+        live[channel] = peers[channel] and found[channel] == GOOD and levels[AT_LEVEL, channel] > 1000 * _TINY
+        level_ratios[channel] = levels[AT_LEVEL, channel] / trained[AT_LEVEL, channel]
+        hiss_ratios[channel] = levels[AT_HISS, channel] / trained[AT_HISS, channel]
+    living = 0
+    for channel in range(count):
+        living += live[channel]
+    _find_nearest(sketch, live, levels[AT_NEAREST], partners)
+    middle, middle_mains = _median(levels[AT_LEVEL], live), _median(levels[AT_MAINS], live)
+    middle_recent, middle_hiss = _median(recent, live), _median(levels[AT_HISS], live)
+    middle_ratio, middle_hiss_ratio = _median(level_ratios, live), _median(hiss_ratios, live)
+    middle_trend = _shift(_median(memory[LEVEL_TREND], live), _median(memory[HISS_TREND], live))
+    for channel in range(count):
+        if GOOD < before[channel] <= POPPING:
+            memory[LEVEL_TREND, channel] = memory[HISS_TREND, channel] = 0.0
+        if not live[channel]:
+            continue
+        level, hiss, mains = levels[AT_LEVEL, channel], levels[AT_HISS, channel], levels[AT_MAINS, channel]
+        # Electrodes differ by themselves, so without their levels in training it takes more to stand out.
+        known = hiss_ratios[channel] > 0
+        hiss_sizes[channel] = hiss_ratios[channel] / middle_hiss_ratio if known else hiss / middle_hiss / 1.4
+        stands_out = living >= 3 and (
+            level > limits[_ABOVE_NEIGHBOURS, channel] * middle
+            or hiss_sizes[channel] > limits[_HISS_ABOVE_NEIGHBOURS, channel]
+        )
+        # A noisy electrode that has settled is far below its level in training, but no quieter than the others.
+        settled = living >= 3 and recent[channel] > 0.35 * middle_recent and middle_ratio > 0.4
+        # A weak electrode keeps its spectrum, and can be made up for. A dead one is left with the amplifier's hiss.
+        whiter = hiss_ratios[channel] > 1.6 * level_ratios[channel]
+        least = (_BELOW_TRAINING_IF_WHITER if whiter else _BELOW_TRAINING) * trained[AT_LEVEL, channel]
+        faded = recent[channel] < least and not settled
+        if faded or (living >= 3 and recent[channel] < _BELOW_NEIGHBOURS * middle_recent):
+            found[channel] = QUIET
+        elif stands_out or level_ratios[channel] > limits[_ABOVE_TRAINING, channel]:
+            found[channel] = LOUD
+        else:
+            limit = limits[_BRIDGE, channel]
+            found[channel] = _by_bridges(levels, trained, memory, limit, channel, partners[channel], before[channel])
+        if GOOD < found[channel] <= POPPING:
+            continue
+        hums = mains > _HUM_MICROVOLTS and limits[_MAINS, channel] < math.inf
+        if mains > 1.5 * hiss and (hums or (mains > level and (mains > 4 * trained[AT_MAINS, channel]))):
+            found[channel] = HUMMING
+        if living >= 3 and mains > max(1.5 * level, 5 * middle_mains):
+            found[channel] = HUMMING
+        # The end of a fault looks like a weak signal for a moment.
+        if known and not GOOD < before[channel] <= POPPING:
+            level_trend, hiss_trend = memory[LEVEL_TREND], memory[HISS_TREND]
+            level_trend[channel] = _follow(level_trend[channel], level_ratios[channel])
+            hiss_trend[channel] = _follow(hiss_trend[channel], hiss_ratios[channel])
+            own = _shift(level_trend[channel], hiss_trend[channel])
+            ease = _HYSTERESIS if before[channel] >= WEAKER else 0.0
+            sudden = max(middle_ratio, middle_hiss_ratio) < _ALL_SUDDENLY_WEAKER * (1.3 if ease else 1.0)
+            sudden |= max(level_ratios[channel], hiss_ratios[channel]) < _ONE_SUDDENLY_WEAKER * (1.6 if ease else 1.0)
+            if sudden:
+                level_trend[channel] = min(level_trend[channel], _ONE_WEAKER)
+                hiss_trend[channel] = min(hiss_trend[channel], _ONE_WEAKER)
+            if sudden or own < _ONE_WEAKER + ease or middle_trend < _ALL_WEAKER + ease:
+                found[channel] = WEAKER
+            elif own > _ONE_STRONGER - ease or middle_trend > _ALL_STRONGER - ease:
+                found[channel] = STRONGER

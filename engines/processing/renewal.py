@@ -1,0 +1,54 @@
+"""A short rest that fits a trained decoder to other levels, and keeps its weights."""
+
+from collections.abc import Iterable
+
+from craniux import Array, Block, Examples, Param, Processing, Signal, action
+from craniux.engine.verdicts import RESTING
+
+RENEWAL = "renew_baseline"
+# For the subject to settle, and for verdicts that rested on the old levels to run out.
+_SETTLING_SECONDS = 2.0
+_PATIENCE = 3
+
+
+class RenewingDecoder(Processing):
+    """A subclass calls `follow_renewal` in each block while `renewing`, and gives `check_renewal` and `renew`."""
+
+    renewal_seconds = Param(15.0, "Length of the rest that renews the baseline.", unit="s", minimum=2, maximum=600)
+
+    def preflight(self, signal: Signal) -> Signal:
+        self.renewing, self.rested, self.rest_examples = False, 0.0, Examples()
+        return super().preflight(signal)
+
+    def check_renewal(self) -> None:
+        """Raise `CraniuxError` if there is nothing to renew."""
+        raise NotImplementedError
+
+    def renew(self, rest: Examples) -> None:
+        raise NotImplementedError
+
+    @action
+    def renew_baseline(self) -> None:
+        """Have the subject rest for `renewal_seconds`, and take that as rest from here on. The weights stay."""
+        self.check_renewal()
+        self.renewing, self.rested = True, 0.0
+        self.rest_examples.clear()
+        self.set_progress(RENEWAL, 0)
+
+    def follow_renewal(self, block: Block, examples: Iterable[dict[str, Array]]) -> None:
+        """The block drives no device. `examples` are its rows, and are kept only if it is sound."""
+        self.rested += block.seconds
+        if block.sound and self.rested > _SETTLING_SECONDS:
+            for example in examples:
+                self.rest_examples.add(**example)
+        block.invalid = block.invalid or RESTING
+        self.set_progress(RENEWAL, done := len(self.rest_examples) / self.input_signal.rate / self.renewal_seconds)
+        if done >= 1:
+            self.renew(self.rest_examples)
+            self.event("The baseline is renewed, and the weights are as they were.")
+        elif self.rested > _SETTLING_SECONDS + _PATIENCE * self.renewal_seconds:
+            self.fail(RENEWAL, f"The rest held too little sound signal ({block.invalid}). Mend that, and try again.")
+        else:
+            return
+        self.renewing = False
+        self.rest_examples.clear()
