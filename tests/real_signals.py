@@ -1,5 +1,7 @@
 """Real recordings as the tests use them: spliced into a long rest, or spoilt from some moment on."""
 
+from pathlib import Path
+
 import mne
 import numpy as np
 
@@ -44,7 +46,7 @@ def trained_on(preset, recordings, path, changes=None):
     """Keys for a session that starts with the decoder that `evaluate` trains on these recordings."""
     evaluator = Evaluator(evaluation_config(preset, changes or {}, str(recordings[0])), 0)
     evaluator.follow_steps({"train": [str(each) for each in recordings]})
-    write_settings(path, "processing", evaluator.ring.chains["processing"].settings())
+    write_settings(Path(path), "processing", evaluator.ring.chains["processing"].settings())
     return {**(changes or {}), "processing.load": str(path)}
 
 

@@ -121,6 +121,9 @@ def _by_bridges(
     level, nearest = levels[AT_LEVEL, channel], levels[AT_NEAREST, channel]
     usuals = trained[AT_NEAREST] if trained[AT_NEAREST, channel] > 0 else memory[USUAL_NEAREST]
     usual = min(usuals[channel], usuals[other])
+    # At a lower gain every distance is smaller.
+    if level < trained[AT_LEVEL, channel]:
+        usual *= max(level / trained[AT_LEVEL, channel], 0.25)
     limit *= 1.3 if before in (BRIDGED, JOINED) else 1.0
     close = nearest < min(limit, 0.2 * level)
     if nearest < min(0.1 * limit, 0.02 * level) or nearest < 1e-4 * level:

@@ -12,7 +12,7 @@ from .aiming import AimingSource
 
 _GAMMA_HZ = (70.0, 120.0)
 # When realistic: the share of the tuning that is left, and the SD and time constant of the band's log amplitude.
-_REAL_RESPONSE, _REAL_WAXING, _WAXING_SECONDS = 0.6, 0.15, 1.0
+_REAL_RESPONSE, _REAL_WAXING, _WAXING_SECONDS = 0.6, 0.7, 1.0
 _MAX_BACKGROUND_VALUES = 50_000_000
 
 

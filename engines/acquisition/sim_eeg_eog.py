@@ -33,7 +33,7 @@ class SimulatedEegEog(ScalpSource):
     look_delay = Param(0.55, "Median time from a cue to its look.", unit="s", minimum=0, maximum=60, live=True)
     vertical = Param(False, "Add the electrodes EOGU and EOGD, above and below an eye.")
 
-    real_response = 0.6
+    real_response = 0.3
 
     @property
     def mu_level(self) -> float:

@@ -19,7 +19,7 @@ class SimulatedMoveIdle(ScalpSource):
     hand = Param("right", "The hand that moves.", choices=["right", "left"], live=True)
     effort = Output("How hard the subject tries, from 0 to 1.", send=False)
 
-    real_response = 0.6
+    real_response = 0.4
 
     def preflight(self) -> Signal:
         self.effort = 0.0

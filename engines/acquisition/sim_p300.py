@@ -39,8 +39,6 @@ class SimulatedP300(ScalpSource):
     intended = Output("A selection's number, and the symbol that the subject attends in it.", plot="")
     said_all = Output("True once the subject has written what it wanted, or has given up.", plot="")
 
-    real_response = 0.8
-
     def preflight(self) -> Signal:
         signal = self.prepare_scalp()
         self._target_gains = [self.spread(site, degrees) for site, degrees, *_ in _TARGET_WAVES]

@@ -193,12 +193,15 @@ class MoveIdleDecoder(RenewingDecoder):
         weak = self._mask([name for name, cause in block.verdicts.items() if cause == WEAKER]) & ~unused
         too_weak = weak.any() and (self.bad | weak).sum() > spare
         self.missing = (self.bad | (weak & (not too_weak))) & ~unused
-        names = listing(dict.fromkeys(named))
+        names = listing(dict.fromkeys(name.strip(" .") for name in named))
         if bad.sum() > spare and not self.lost:
             advice = "To do without a channel, drop it in a `pick` stage and train again."
-            self._tell(f"Lost, flat or excluded: {names}. The state is idle until that is mended. {advice}", now)
+            self._tell(
+                f"Lost, flat or excluded: {names}. The state is idle until that is mended. {advice}", [names], now
+            )
         elif self.missing.any() and bad.sum() <= spare and self.model:
-            self._tell(f"The decoder goes on without {listing(np.array(self._channel_names)[self.missing])}.", now)
+            missing = [self._channel_names[each].strip(" .") for each in np.flatnonzero(self.missing)]
+            self._tell(f"The decoder goes on without {listing(missing)}.", [f"spare {each}" for each in missing], now)
         if named or len(rows):
             self.lost = names if bad.sum() > spare else ""
         if self.lost:
@@ -206,9 +209,11 @@ class MoveIdleDecoder(RenewingDecoder):
         elif too_weak:
             block.invalid = block.invalid or OTHER_LEVELS
 
-    def _tell(self, text: str, now: float) -> None:
-        if text not in self.told_at or now >= self.told_at[text] + _REPEAT_SECONDS:
-            self.told_at = {**dict(list(self.told_at.items())[-20:]), text: now}
+    def _tell(self, text: str, topics: list[str], now: float) -> None:
+        """Warn, unless each of the topics was warned of within the last minute."""
+        recent = {topic: time for topic, time in self.told_at.items() if now < time + _REPEAT_SECONDS}
+        if not recent.keys() >= set(topics):
+            self.told_at = recent | dict.fromkeys(topics, now)
             self.warn(text)
 
     def _label(self, feedback: dict[str, Any]) -> None:

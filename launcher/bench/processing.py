@@ -35,10 +35,14 @@ def contenders(load: Load, folder: Path) -> Iterator[Contenders]:
 
 
 def compete(everyone: Contenders, load: Load, blocks: int, turn_blocks: int) -> dict[str, Turn]:
-    """Each contender's turns, joined. Who goes first changes from round to round."""
-    turns: dict[str, list[Turn]] = {name: [] for name in everyone}
     for contender in everyone.values():
         contender.prepare(load)
+    return take_turns(everyone, blocks, turn_blocks)
+
+
+def take_turns(everyone: Contenders, blocks: int, turn_blocks: int) -> dict[str, Turn]:
+    """Each contender's turns, joined. Who goes first changes from round to round."""
+    turns: dict[str, list[Turn]] = {name: [] for name in everyone}
     names, rounds = list(everyone), math.ceil(blocks / turn_blocks)
     for number in range(rounds):
         for name in [*names[number % len(names) :], *names[: number % len(names)]]:

@@ -2,6 +2,7 @@
 
 import json
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -100,8 +101,10 @@ def test_at_other_levels_nothing_moves_until_a_rest_has_renewed_the_baseline(dat
     assert all(turn.invalid for turn in later) and not any(map(MOVING[preset], later))
     weights = str(getattr(engine, "model", None) or engine.thresholds["weights"])
     ring.apply(action="processing.renew_baseline")
-    resting = for_seconds(turns, 17)
-    assert all(turn.invalid for turn in resting[:-2]) and not any(map(MOVING[preset], resting))
+    # A real electrode that is loud for a moment makes the rest longer.
+    resting = list(takewhile(lambda turn: engine.renewing, turns))
+    assert 16 < len(resting) * resting[0].block.seconds < 25
+    assert all(turn.invalid for turn in resting) and not any(map(MOVING[preset], resting))
     after = for_seconds(turns, 60)[10:]
     assert not any(turn.invalid for turn in after) and np.mean([MOVING[preset](turn) for turn in after]) < 0.35
     assert str(getattr(engine, "model", None) or engine.thresholds["weights"]) == weights

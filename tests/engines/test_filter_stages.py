@@ -55,6 +55,16 @@ def test_notch_takes_out_the_mains_and_its_harmonics():
     assert_allclose(through("notch", SIGNAL, ROWS, frequency=400, harmonics=5), expected, atol=1e-7)
 
 
+@pytest.mark.parametrize("hertz", [50, 60, 100, 120])
+def test_the_mains_filter_notches_only_the_channel_that_hums(hertz):
+    sound = 10 * np.random.default_rng(0).standard_normal((6000, 2))
+    hum = np.outer(100 * np.sin(2 * np.pi * hertz * np.arange(6000) / 1000), [1, 0])
+    filtered = through("mains-filter", described(2), sound + hum)
+    notched = scipy.signal.lfilter(*scipy.signal.iirnotch(hertz, hertz, 1000), (sound + hum)[:, 0])
+    assert_allclose(filtered[2000:, 0], notched[2000:], atol=0.5)
+    assert_array_equal(filtered[200:, 1], sound[200:, 1])
+
+
 def test_fir_is_a_convolution():
     taps = scipy.signal.firwin(101, (50, 150), pass_zero=False, fs=1000)
     expected = scipy.signal.lfilter(taps, 1, ROWS, axis=0)
@@ -203,6 +213,7 @@ def test_zscore_is_against_the_baseline_alone(log):
 STREAMING = {
     "band-pass": {"low": 5, "high": 90, "start": "steady", "start_seconds": 0.03},
     "notch": {"harmonics": 2},
+    "mains-filter": {},
     "fir": {"high": 90, "taps": 31},
     "decimate": {"factor": 7},
     "welch": {"window_seconds": 0.1, "step_seconds": 0.03},

@@ -1,6 +1,11 @@
 import importlib
+import os
 import pkgutil
+import subprocess
+import sys
+from pathlib import Path
 
+import platformdirs
 from numba.core.dispatcher import Dispatcher
 
 from craniux import numerics
@@ -17,3 +22,13 @@ def test_kernels_call_only_inlined_helpers():
         ]
     assert called
     assert [each for each in called if each.targetoptions.get("inline") != "always"] == []
+
+
+def test_compiled_kernels_are_cached_outside_the_package():
+    """What pip did not install it does not remove, and a folder that is left shadows the next installation."""
+    script = "from craniux.numerics.filters import convolve_valid as k; print(k.stats.cache_path)"
+    without_choice = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=without_choice, check=True
+    )
+    assert Path(done.stdout.strip()).is_relative_to(platformdirs.user_cache_path("craniux", appauthor=False))
