@@ -11,8 +11,9 @@ from craniux.readers.recording import open_recording
 from .aiming import AimingSource
 
 _GAMMA_HZ = (70.0, 120.0)
-# When realistic: the share of the tuning that is left, and the SD and time constant of the band's log amplitude.
-_REAL_RESPONSE, _REAL_WAXING, _WAXING_SECONDS = 0.6, 0.7, 1.0
+# When realistic: the share of the tuning that is left, and how the band's log amplitude varies. The SDs are those of a
+# part that all channels share and of each channel's own.
+_REAL_RESPONSE, _SHARED_WAXING, _OWN_WAXING, _WAXING_SECONDS = 0.6, 0.8, 0.24, 2.0
 _MAX_BACKGROUND_VALUES = 50_000_000
 
 
@@ -44,7 +45,7 @@ class SimulatedEcog(AimingSource):
         band = band_sections(*_GAMMA_HZ, self.rate, 4)
         self._filters = [with_unit_gain(pink), with_unit_gain(np.vstack([pink, band]))]
         self.filter_states = [np.zeros((len(sections), 2, self.channels)) for sections in self._filters]
-        self.waxing = np.zeros(self.channels)
+        self.waxing = np.zeros(self.channels + 1)
         self._background = self._read_background() if self.background_file else None
         return self.prepare_faults(signal)
 
@@ -70,8 +71,8 @@ class SimulatedEcog(AimingSource):
         gamma *= self.gamma * (1 + depth * self.alignment(block))
         if self.realistic:
             kept = np.exp(-block.seconds / _WAXING_SECONDS)
-            self.waxing = kept * self.waxing + np.sqrt(1 - kept**2) * self.rng.standard_normal(self.channels)
-            gamma *= np.exp(_REAL_WAXING * self.waxing)
+            self.waxing = kept * self.waxing + np.sqrt(1 - kept**2) * self.rng.standard_normal(len(self.waxing))
+            gamma *= np.exp(_SHARED_WAXING * self.waxing[0] + _OWN_WAXING * self.waxing[1:])
         background *= self.pink
         if self._background is not None:
             # Backward in turn, so that no jump parts its end from its start.

@@ -96,11 +96,15 @@ def test_motor_rhythms(data, preset, real, simulated, band, cues):
 def test_high_gamma_waxes_as_in_a_monkey(data):
     with closing(open_recording(data / "monkey_ecog/unlabelled.mat")) as recording:
         samples = recording.read(0, len(recording))
-    monkey = spread(log_powers(samples - samples.mean(axis=1, keepdims=True), 1000, GAMMA))
-    usual, realistic = (
-        spread(log_powers(source_of("center-out", each)[1](120), 1200, GAMMA)) for each in (False, True)
-    )
-    assert realistic == pytest.approx(monkey, rel=0.2) and usual < 0.7 * monkey
+
+    def waxing(samples, rate):
+        """In all, and without what the channels share."""
+        powers = log_powers(samples, rate, GAMMA)
+        return np.array([spread(powers), spread(powers - powers.mean(axis=1, keepdims=True))])
+
+    monkey = waxing(samples - samples.mean(axis=1, keepdims=True), 1000)
+    usual, realistic = (waxing(source_of("center-out", each)[1](120), 1200) for each in (False, True))
+    assert realistic == pytest.approx(monkey, rel=0.2) and (usual < 0.5 * monkey).all()
 
 
 def mean_r2(counts, velocity):
