@@ -11,9 +11,8 @@ from craniux.readers.recording import open_recording
 from .aiming import AimingSource
 
 _GAMMA_HZ = (70.0, 120.0)
-# When realistic: the share of the tuning that is left, and how the band's log amplitude varies. The SDs are those of a
-# part that all channels share and of each channel's own.
-_REAL_RESPONSE, _SHARED_WAXING, _OWN_WAXING, _WAXING_SECONDS = 0.6, 0.8, 0.24, 2.0
+# When realistic, the band's log amplitude varies: the SD of a part that all channels share, and of each channel's own.
+_SHARED_WAXING, _OWN_WAXING, _WAXING_SECONDS = 0.8, 0.24, 2.0
 _MAX_BACKGROUND_VALUES = 50_000_000
 
 
@@ -67,8 +66,7 @@ class SimulatedEcog(AimingSource):
             filter_sections(sections, self.rng.standard_normal((block.samples, self.channels)), state)
             for sections, state in zip(self._filters, self.filter_states, strict=True)
         )
-        depth = self.depth * _REAL_RESPONSE if self.realistic else self.depth
-        gamma *= self.gamma * (1 + depth * self.alignment(block))
+        gamma *= self.gamma * (1 + self.depth * self.alignment(block))
         if self.realistic:
             kept = np.exp(-block.seconds / _WAXING_SECONDS)
             self.waxing = kept * self.waxing + np.sqrt(1 - kept**2) * self.rng.standard_normal(len(self.waxing))
