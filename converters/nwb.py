@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from craniux.engine.signal import VOLTS
 from craniux.errors import require
 from craniux.recording.annotations import distinct_names, start_time
 from craniux.recording.columns import storable, to_json
 from craniux.recording.run import Run, Variable
+from craniux.signals import VOLTS
 
 from .streaming import Progress, Rows, descriptions, event_table
 

@@ -1,17 +1,21 @@
 """Craniux: real-time brain-machine interface experiments. The names here are its public API."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from craniux.moved import OldNameImporter
+
+__version__ = "0.2.0"
+
+sys.meta_path.append(OldNameImporter())
 
 if TYPE_CHECKING:
-    from craniux.engine import scene
+    from craniux import scene
     from craniux.engine.block import Array, Block, Marker
     from craniux.engine.declarations import Model, Output, Param, action
     from craniux.engine.live_source import LiveSource
     from craniux.engine.roles import Acquisition, Application, Device, Processing, Scorer, Stage
-    from craniux.engine.signal import Signal
     from craniux.engine.training import Examples, report_progress
     from craniux.errors import CraniuxError
     from craniux.offline.evaluation import evaluate
@@ -19,6 +23,7 @@ if TYPE_CHECKING:
     from craniux.recording.run import Run, open_run
     from craniux.session.client import Client, connect
     from craniux.session.launch import Outcome, Session, run_session, start_session
+    from craniux.signals import Signal
 
 __all__ = [
     "Acquisition",
@@ -58,7 +63,6 @@ _HOMES = {
     "engine.declarations": ("Model", "Output", "Param", "action"),
     "engine.live_source": ("LiveSource",),
     "engine.roles": ("Acquisition", "Application", "Device", "Processing", "Scorer", "Stage"),
-    "engine.signal": ("Signal",),
     "engine.training": ("Examples", "report_progress"),
     "errors": ("CraniuxError",),
     "offline.evaluation": ("evaluate",),
@@ -66,13 +70,14 @@ _HOMES = {
     "recording.run": ("Run", "open_run"),
     "session.client": ("Client", "connect"),
     "session.launch": ("Outcome", "Session", "run_session", "start_session"),
+    "signals": ("Signal",),
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name):
         if name == "scene":
-            return import_module("craniux.engine.scene")
+            return import_module("craniux.scene")
         for module, names in _HOMES.items():
             if name in names:
                 globals()[name] = getattr(import_module(f"craniux.{module}"), name)

@@ -51,7 +51,7 @@ def explain(error: BaseException) -> str:
     if isinstance(error, CraniuxError):
         return str(error)
     core = Path(__file__).parent
-    ours = [core / package for package in ("engine", "ring", "session")]
+    ours = [core / package for package in ("engine", "ring", "session", "transport")]
     frames = error.__traceback__
     while frames and Path(frames.tb_frame.f_code.co_filename).parent in ours:
         frames = frames.tb_next

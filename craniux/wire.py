@@ -1,17 +1,21 @@
-"""The message format of every socket, pipe and journal: msgpack, with arrays as raw buffers."""
+"""The encoding on every socket, pipe and journal: MessagePack, with arrays as raw buffers."""
 
 import struct
 from functools import lru_cache
-from typing import IO, Any
+from typing import IO, Any, Generic, TypeVar
 
-import msgpack
+import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from craniux.errors import CraniuxError
 
 MAX_MESSAGE_BYTES = 256 * 1024 * 1024
 MAX_NESTING = 32
 
+Array = NDArray[Any]
+T = TypeVar("T")
+# A message of a wing's own, as between its windows.
 Message = dict[str, Any]
 
 _ARRAY = 1
@@ -44,39 +48,90 @@ def _encode(value: object) -> object:
     if isinstance(value, np.ndarray):
         if value.dtype.kind == "U":
             return value.tolist()
-        payload = _array_header(value.dtype, value.shape) + value.tobytes()
-        # ExtType's own constructor checks its arguments in Python, which doubles the cost of a small array.
-        return tuple.__new__(msgpack.ExtType, (_ARRAY, payload))
+        return msgspec.msgpack.Ext(_ARRAY, _array_header(value.dtype, value.shape) + value.tobytes())
     if isinstance(value, np.generic):
         return value.item()
-    raise TypeError(f"a {type(value).__name__} is not an array, a number, text, or a list or dict of those")
+    if dump := getattr(value, "model_dump", None):
+        # One of the session file's tables.
+        return dump()
+    if isinstance(value, bytes):
+        return bytes(value)
+    for kind in (str, int, float):
+        if isinstance(value, kind):
+            return kind(value)
+    raise _not_plain(value)
 
 
-def _decode(code: int, payload: bytes) -> Any:
+def _not_plain(value: object) -> TypeError:
+    return TypeError(f"a {type(value).__name__} is not an array, a number, text, or a list or dict of those")
+
+
+def _decode_array(code: int, payload: memoryview) -> Array:
     if code != _ARRAY:
         raise ValueError(f"unknown extension type {code}")
     start = 5 + 4 * payload[4]
-    dtype, shape = _array_layout(payload[:start])
+    dtype, shape = _array_layout(bytes(payload[:start]))
     # The copy is aligned and writable, as compiled kernels expect.
     return np.frombuffer(payload, dtype, -1, start).reshape(shape).copy()
 
 
-def pack(value: object) -> bytes:
-    """Encode a value. Tuples come back as lists, and NumPy scalars as Python's."""
-    packed: bytes = msgpack.Packer(default=_encode, buf_size=8192).pack(value)
-    return packed
+def _decode_table(kind: Any, value: object) -> object:
+    return kind.model_validate(value) if type(value) is dict and hasattr(kind, "model_validate") else value
 
 
-def unpack(packed: bytes) -> Any:
-    """Decode what `pack` made. Nothing in a message can run code."""
-    if len(packed) > MAX_MESSAGE_BYTES:
-        raise MalformedMessageError(f"A message of {len(packed)} bytes is over the limit of {MAX_MESSAGE_BYTES}.")
+pack = msgspec.msgpack.Encoder(enc_hook=_encode).encode
+"""Encode a message or a value. Tuples come back as lists, and NumPy scalars as Python's."""
+
+
+class Decoder(Generic[T]):
+    """Decodes what `pack` made, and refuses what is not of this `kind`. Nothing in a message can run code."""
+
+    def __init__(self, kind: object, strict: bool = True) -> None:
+        self._decoder = msgspec.msgpack.Decoder(kind, strict=strict, ext_hook=_decode_array, dec_hook=_decode_table)
+
+    def decode(self, packed: bytes | memoryview) -> T:
+        if len(packed) > MAX_MESSAGE_BYTES:
+            raise MalformedMessageError(f"A message of {len(packed)} bytes is over the limit of {MAX_MESSAGE_BYTES}.")
+        try:
+            decoded: T = self._decoder.decode(packed)
+        except RecursionError as error:
+            raise MalformedMessageError(f"A message is nested deeper than the limit of {MAX_NESTING}.") from error
+        except (ValueError, TypeError, LookupError, OverflowError, struct.error, msgspec.MsgspecError) as error:
+            raise MalformedMessageError(f"A message is malformed ({error!s:.200}).") from error
+        return decoded
+
+
+unpack = Decoder[Any](Any).decode
+"""Decode a value of no declared type."""
+
+
+def is_table(packed: bytes) -> bool:
+    """Whether it is a map of under 16 entries, as a request is. A block is a list."""
+    return b"\x80" <= packed[:1] <= b"\x8f"
+
+
+def unpack_as(kind: type[T], packed: bytes | memoryview) -> T:
+    return Decoder[T](kind).decode(packed)
+
+
+def convert(value: object, kind: type[T]) -> T:
+    """What `unpack` gave, as a declared type."""
     try:
-        return msgpack.unpackb(packed, ext_hook=_decode, strict_map_key=False)
-    except msgpack.StackError as error:
-        raise MalformedMessageError(f"A message is nested deeper than the limit of {MAX_NESTING}.") from error
-    except (ValueError, TypeError, KeyError, IndexError, struct.error, msgpack.UnpackException) as error:
-        raise MalformedMessageError(f"A message is malformed ({error!r:.100}).") from error
+        return msgspec.convert(value, kind, dec_hook=_decode_table, builtin_types=[bytes])
+    except msgspec.ValidationError as error:
+        raise MalformedMessageError(f"A message is malformed ({error!s:.200}).") from error
+
+
+def plain_copy(value: object) -> Any:
+    """A user's value as it would come back from a file. `TypeError` if any of it would change its kind."""
+    waiting, packed = [value], pack(value)
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, dict | list | tuple):
+            waiting += item.values() if isinstance(item, dict) else item
+        elif not isinstance(item, np.ndarray | np.generic | str | bytes | bytearray | int | float | None):
+            raise _not_plain(item)
+    return unpack(packed)
 
 
 def check_nesting(value: object, what: str = "A message") -> None:

@@ -13,16 +13,16 @@ from craniux.measuring import Measurement, Target, loop_times
 from craniux.screen import has_screen
 
 from .companions import Windows
-from .desk import WINDOWS, Desk
+from .window_group import WINDOWS, WindowGroup
 
 
-def _reading(desk: Desk) -> dict[str, Any]:
-    desk.tell("acquisition", kind="measure")
-    while "acquisition" in desk.windows:
-        for answer in desk.serve(1.0):
+def _reading(group: WindowGroup) -> dict[str, Any]:
+    group.tell("acquisition", kind="measure")
+    while "acquisition" in group.windows:
+        for answer in group.serve(1.0):
             return {
                 **answer,
-                "megabytes": psutil.Process(desk.windows["acquisition"].process.pid).memory_info().rss / 1e6,
+                "megabytes": psutil.Process(group.windows["acquisition"].process.pid).memory_info().rss / 1e6,
             }
     raise CraniuxError("The acquisition window was closed while it was being measured.")
 
@@ -35,24 +35,24 @@ def _measure(
     changes: dict[str, Any] = {"protocol": "none", "acquisition.channels": channels, "acquisition.block_size": 30}
     if names != WINDOWS:
         changes.update({"acquisition.stages": "none", "processing.stages": "none"})
-    desk = Desk(Windows().options())
+    group = WindowGroup(Windows().options())
     with start_session("center-out", changes, out=folder / f"windows-{channels}") as session:
         if names == WINDOWS:
             time.sleep(1 + seconds / 2)
         session.new_run()
         try:
-            desk.attach(session)
-            desk.open(names)
-            desk.tell("acquisition", kind="resize", size=[1280, 1080])
+            group.attach(session)
+            group.open(names)
+            group.tell("acquisition", kind="resize", size=[1280, 1080])
             # Until then its buffers are still filling, and their memory is yet to be touched.
             time.sleep(3.0 if seconds < 10 else 10.0)
             session.new_run()
-            first = _reading(desk)
+            first = _reading(group)
             time.sleep(seconds)
-            last = _reading(desk)
+            last = _reading(group)
             session.stop()
         finally:
-            desk.close()
+            group.close()
         paths = session.wait().runs
     with open_run(paths[0]) as closed, open_run(paths[-1]) as opened:
         loops = [loop_times(closed), loop_times(opened)]

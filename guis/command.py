@@ -24,8 +24,8 @@ def gui(
     """Open the launcher window, or the windows of a session that is running."""
     from craniux import connect
 
-    from .desk import WINDOWS
     from .launching.host import Host
+    from .window_group import WINDOWS
 
     for name in set(window or ()) - set(WINDOWS):
         raise unknown("window", name, WINDOWS)

@@ -8,7 +8,7 @@ from craniux import Client, Param
 from craniux.errors import unknown
 from craniux.session.companions import Companion
 
-from .desk import WINDOWS, Desk
+from .window_group import WINDOWS, WindowGroup
 
 
 class Display(Companion):
@@ -25,15 +25,15 @@ class Display(Companion):
         return ["display"]
 
     def run(self, client: Client, ready: Callable[[], None], ended: threading.Event) -> None:
-        desk = Desk(self.options())
-        desk.attach(client)
+        group = WindowGroup(self.options())
+        group.attach(client)
         try:
-            desk.open(self.wanted(client))
+            group.open(self.wanted(client))
             ready()
             while not ended.is_set():
-                desk.serve(0.1)
+                group.serve(0.1)
         finally:
-            desk.close()
+            group.close()
 
 
 class Windows(Display):

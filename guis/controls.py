@@ -7,6 +7,7 @@ from typing import Any
 from pyqtgraph.Qt import QtWidgets
 
 from craniux import CraniuxError
+from craniux.messages.status import SessionStatus
 
 from . import theme
 from .forms import Field, Fold, Form, Problem, reveal
@@ -90,7 +91,7 @@ class RoleControls(QtWidgets.QWidget):
                 if field := self.fields.get(f"{part['key']}.{name}"):
                     field.show_value(value)
 
-    def show_status(self, status: dict[str, Any]) -> None:
+    def show_status(self, status: SessionStatus) -> None:
         for field in self._fixed:
             field.set_enabled(status["state"] == "suspended")
         for key, button in self.buttons.items():

@@ -9,6 +9,7 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 from craniux import wire
 from craniux.engine import registry
 from craniux.errors import explain
+from craniux.messages.status import SessionStatus
 from craniux.session.config import short_name
 from craniux.session.watching import Watcher
 
@@ -67,9 +68,9 @@ class EngineWindow(Window):
         self._timer.timeout.connect(self._tick)
         self._timer.start(_FRAME_MS)
 
-    def _take_status(self, status: dict[str, Any]) -> None:
+    def _take_status(self, status: SessionStatus) -> None:
         self._watcher.follow(status)
-        health = status["processes"].get(self.name, {}).get("health", "good")
+        health = status["processes"][self.name]["health"] if status["processes"] else "good"
         cause, seen_at = self._invalid
         if health != "good":
             self._show_state(health.capitalize(), True)
@@ -101,7 +102,8 @@ class EngineWindow(Window):
         theme.set_help(self.engine, parts[0]["help"])
         self.controls = RoleControls(parts, self._link)
         self._side.setWidget(self.controls)
-        self.controls.show_status(self._link.status)
+        if self._link.status:
+            self.controls.show_status(self._link.status)
         for index in reversed(range(self.tabs.count())):
             if (page := self.tabs.widget(index)) is not self._side:
                 self.tabs.removeTab(index)

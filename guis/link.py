@@ -9,6 +9,9 @@ from pyqtgraph.Qt import QtCore
 
 from craniux import Client, CraniuxError, wire
 from craniux.errors import explain
+from craniux.messages.parts import PartDescription
+from craniux.messages.states import SessionState
+from craniux.messages.status import SessionStatus
 
 _POLL_MS = 200
 
@@ -85,12 +88,12 @@ class SessionLink(QtCore.QObject):
     def __init__(self, client: Client) -> None:
         super().__init__()
         self.client = client
-        self.status: dict[str, Any] = {}
+        self.status: SessionStatus | None = None
         # A slow request must hold up neither the status nor a stop.
         self.polls, self.requests, self.urgent = Worker(), Worker(), Worker()
         self._role, self._fetching = "", False
         self._revision: list[int] | None = None
-        self._described: tuple[list[int], list[dict[str, Any]]] = ([], [])
+        self._described: tuple[list[int], list[PartDescription]] = ([], [])
         self._timer = QtCore.QTimer(self)
         self._timer.timeout.connect(self._poll)
         self._timer.start(_POLL_MS)
@@ -100,6 +103,10 @@ class SessionLink(QtCore.QObject):
     def to(cls, session: wire.Message) -> Self:
         return cls(Client((session["address"][0], session["address"][1]), session["key"]))
 
+    @property
+    def state(self) -> SessionState:
+        return self.status["state"] if self.status else "starting"
+
     def follow(self, role: str) -> None:
         self._role = role
 
@@ -107,21 +114,22 @@ class SessionLink(QtCore.QObject):
         if not self.polls.pending:
             self.polls.run(self.client.status, self._take_status, self.lost.emit)
 
-    def _take_status(self, status: dict[str, Any]) -> None:
+    def _take_status(self, status: SessionStatus) -> None:
         self.status = status
         self.status_changed.emit(status)
         self._fetch_parts()
 
     def _fetch_parts(self) -> None:
-        revision = self.status.get("processes", {}).get(self._role, {}).get("revision")
+        process = self.status["processes"].get(self._role) if self.status else None
+        revision = process["revision"] if process else None
         if revision and revision != self._revision and not self._fetching:
             self._fetching, self._revision = True, revision
             self.requests.run(lambda: self._read_parts(revision[:2]), self._take_parts, self._miss_parts)
 
-    def _read_parts(self, lineup: list[int]) -> list[dict[str, Any]]:
+    def _read_parts(self, installation: list[int]) -> list[dict[str, Any]]:
         # A description is long, and changes only with a swap or a restart.
-        if lineup != self._described[0]:
-            self._described = lineup, self.client.describe(self._role)
+        if installation != self._described[0]:
+            self._described = installation, self.client.describe(self._role)
         settings = self.client.settings(self._role)
         return [{**part, "settings": settings[part["id"]]} for part in self._described[1]]
 

@@ -17,7 +17,8 @@ from typing import Any, Protocol, TypeVar
 
 from pyqtgraph.Qt import QtWidgets
 
-from craniux.engine.signal import Signal
+from craniux.messages.views import View
+from craniux.signals import Signal
 
 W = TypeVar("W")
 
@@ -68,7 +69,7 @@ class Panel(QtWidgets.QWidget):
     def settings_changed(self) -> None:
         """`values` or `models` have changed, whoever changed them. It is also called once after `build`."""
 
-    def take(self, fresh: dict[str, Any], view: dict[str, Any]) -> None:
+    def take(self, fresh: dict[str, Any], view: View) -> None:
         """Keep what is needed of one view, quickly: this is called even while the panel is hidden.
 
         `fresh` has the outputs that this view brought. `view` also has `block`, `time` and `invalid`. Views are
@@ -101,7 +102,7 @@ class Panel(QtWidgets.QWidget):
         self.values, self.models, self.needs_drawing = values, models, True
         self.settings_changed()
 
-    def give_view(self, view: dict[str, Any]) -> None:
+    def give_view(self, view: View) -> None:
         fresh = {name: view["values"][key] for key, name in self.__names.items() if key in view["values"]}
         self.outputs.update(fresh)
         self.needs_drawing = True

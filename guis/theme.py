@@ -10,7 +10,7 @@ import pyqtgraph as pg
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from craniux.engine.block import Array
-from craniux.engine.scene import BLUE, GREEN, GREY, ORANGE, RED, WHITE, YELLOW
+from craniux.scene import BLUE, GREEN, GREY, ORANGE, RED, WHITE, YELLOW
 
 __all__ = ["BLUE", "GREEN", "GREY", "ORANGE", "RED", "WHITE", "YELLOW"]
 

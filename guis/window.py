@@ -1,4 +1,4 @@
-"""What every window has in common: its place on the screen, and its talk with the desk."""
+"""What every window has in common: its place on the screen, and its talk with the `WindowGroup` that opened it."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ _GAP, _USUAL_TITLE_BAR = 3, 28
 
 
 class Window(QtWidgets.QWidget):
-    """`tell` sends the desk a message. `monitor` is the one that the subject's display fills, or 0."""
+    """`tell` sends the window group a message. `monitor` is the one that the subject's display fills, or 0."""
 
     def __init__(self, name: str, tell: Tell, monitor: int = 0) -> None:
         super().__init__()
@@ -53,7 +53,7 @@ class Window(QtWidgets.QWidget):
             self.resize(self._tile - (self.frameSize() - self.size()))
 
     def hear(self, message: wire.Message) -> None:
-        """Take a message from the desk."""
+        """Take a message from the window group."""
         if message["kind"] == "raise":
             if self.isMinimized():
                 self.showNormal()

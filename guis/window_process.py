@@ -1,4 +1,4 @@
-"""The process of one window. The desk starts it, and talks to it over standard input and output."""
+"""The process of one window. A `WindowGroup` starts it, and talks to it over standard input and output."""
 
 import ctypes
 import os
@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 
 from craniux import wire
 from craniux.errors import CraniuxError, explain
-from craniux.ring import child
-from craniux.ring.priority import defer_this_process
+from craniux.transport import child
+from craniux.transport.priority import defer_this_process
 
 Tell = Callable[[wire.Message], None]
 

@@ -4,30 +4,31 @@ import logging
 import os
 import threading
 import time
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import zmq
+from msgspec.structs import replace
 
-from craniux import wire
 from craniux.engine import registry
 from craniux.errors import CraniuxError, listing
-from craniux.ring.network import Answers, Network
-from craniux.session.crew import PROCESSES
+from craniux.messages import to_agent
+from craniux.messages.request import Clock
+from craniux.messages.setup import Placement, RecorderSetup
+from craniux.session.children import ChildProcesses
 from craniux.session.hosts import versions
-from craniux.session.keeper import Keeper
+from craniux.session.links import PROCESSES
+from craniux.transport.calls import Answerer, Handlers
+from craniux.transport.network import Network
 
 _FORGET_SECONDS = 24 * 3600.0
-_READING_REQUESTS = ("report", "clock", "versions")
 
 log = logging.getLogger("craniux.agent")
 
 
 @dataclass
-class _Guest:
-    keeper: Keeper
+class _HostedSession:
+    children: ChildProcesses
     heard_at: float = field(default_factory=time.monotonic)
     closing: threading.Thread | None = None
 
@@ -40,50 +41,49 @@ class Agent:
         self._folders = [str(folder.resolve()) for folder in folders]
         registry.restrict_files(self._folders)
         self._network = Network(key, address)
-        self._router, self.port = self._network.listen(zmq.ROUTER, port)
-        self._answers = Answers(self._router, self, _READING_REQUESTS)
+        router, self.port = self._network.listen(zmq.ROUTER, port)
+        self._answerer = Answerer(router, Handlers(self))
         self._identity = os.urandom(8)
-        self._guests: dict[str, _Guest] = {}
+        self._sessions: dict[str, _HostedSession] = {}
 
     def serve(self) -> None:
         try:
             while True:
-                if self._router.poll(200):
-                    peer, *parts = self._router.recv_multipart()
-                    with suppress(wire.MalformedMessageError):
-                        self._answers.serve(peer, wire.unpack(parts[0]))
-                for session, guest in list(self._guests.items()):
-                    silent = time.monotonic() - guest.heard_at
+                self._answerer.serve_next(200)
+                for session, hosted in list(self._sessions.items()):
+                    silent = time.monotonic() - hosted.heard_at
                     if silent > _FORGET_SECONDS:
-                        del self._guests[session]
-                    elif silent > self._silence and not guest.closing:
+                        del self._sessions[session]
+                    elif silent > self._silence and not hosted.closing:
                         log.warning(
                             "The launcher of session %s is silent. Its processes close their run and exit.", session
                         )
-                        self.on_close(session)
+                        self._close(session)
         finally:
-            for session, guest in self._guests.items():
-                self.on_close(session)
-                if guest.closing:
-                    guest.closing.join()
+            for session, hosted in self._sessions.items():
+                self._close(session)
+                if hosted.closing:
+                    hosted.closing.join()
             self._network.close()
 
-    def on_versions(self) -> dict[str, str]:
+    def on_versions(self, request: to_agent.Versions) -> dict[str, str]:
         return versions()
 
-    def on_clock(self) -> int:
+    def on_clock(self, request: Clock) -> int:
         return time.perf_counter_ns()
 
-    def on_start(self, session: str, role: str, life: int, setup: dict[str, Any], ports: list[int]) -> None:
-        if role not in PROCESSES:
-            raise CraniuxError(f"An agent starts only {listing(PROCESSES)}.")
-        if role == "recorder":
-            setup["out"] = str(self._recording_folder(setup["out"]))
-        if session not in self._guests or self._guests[session].closing:
-            count = self._guests[session].keeper.report(0)["after"] if session in self._guests else 0
-            self._guests[session] = _Guest(Keeper(self._key, self._address, ports, self._folders, count))
-        self._guests[session].keeper.start(role, life, {**setup, "threads": False})
-        log.info("Session %s: %s is started.", session, role)
+    def on_start(self, request: to_agent.Start) -> None:
+        session, setup = request.session, replace(request.setup, as_thread=False)
+        if setup.role not in PROCESSES or (setup.role == "recorder") != isinstance(setup, RecorderSetup):
+            raise CraniuxError(f"An agent starts only {listing(PROCESSES)}, each with its own kind of set-up.")
+        if isinstance(setup, RecorderSetup):
+            setup.out = str(self._recording_folder(setup.out))
+        if session not in self._sessions or self._sessions[session].closing:
+            count = self._sessions[session].children.report(0).after if session in self._sessions else 0
+            placement = Placement(self._key, self._address, request.ports, self._folders)
+            self._sessions[session] = _HostedSession(ChildProcesses(placement, count))
+        self._sessions[session].children.start(request.life, setup)
+        log.info("Session %s: %s is started.", session, setup.role)
 
     def _recording_folder(self, out: str) -> Path:
         """A launcher's folder that does not lie beneath ours gives only its last name."""
@@ -93,19 +93,22 @@ class Agent:
         name = out.replace("\\", "/").rstrip("/").rpartition("/")[2]
         return self._data / (name if name.strip(".") and ":" not in name else "runs")
 
-    def on_report(self, session: str, after: int) -> dict[str, Any]:
-        if session not in self._guests:
-            return {"agent": self._identity}
-        self._guests[session].heard_at = time.monotonic()
-        return {"agent": self._identity, **self._guests[session].keeper.report(after)}
+    def on_report(self, request: to_agent.Report) -> to_agent.AgentReport:
+        if not (hosted := self._sessions.get(request.session)):
+            return to_agent.AgentReport(self._identity)
+        hosted.heard_at = time.monotonic()
+        return to_agent.AgentReport(self._identity, hosted.children.report(request.after))
 
-    def on_release(self, session: str, role: str) -> None:
-        if session in self._guests:
-            self._guests[session].keeper.release(role)
+    def on_release(self, request: to_agent.Release) -> None:
+        if hosted := self._sessions.get(request.session):
+            hosted.children.release(request.role)
 
-    def on_close(self, session: str) -> None:
-        guest = self._guests.get(session)
-        if guest and not guest.closing:
-            guest.closing = threading.Thread(target=guest.keeper.close, daemon=True)
-            guest.closing.start()
+    def on_close(self, request: to_agent.Close) -> None:
+        self._close(request.session)
+
+    def _close(self, session: str) -> None:
+        hosted = self._sessions.get(session)
+        if hosted and not hosted.closing:
+            hosted.closing = threading.Thread(target=hosted.children.close, daemon=True)
+            hosted.closing.start()
             log.info("Session %s is closed.", session)

@@ -39,11 +39,11 @@ def preflight(session: str | SessionConfig, changes: dict[str, Any]) -> dict[str
     config = load_session(session, changes)
     config.check()
     for name, part in config.companions.items():
-        Slot("companions", {"id": name, "kind": "companion", **vars(part)}, 0)
+        Slot("companions", part.config(name, "companion"), 0)
     with redirect_stdout(sys.stderr):
         chains = build_chains(config, 0)
         chains["acquisition"].engine.close()
-    check_protocol(Protocol(config.steps(), config.optional_roles), chains)
+    check_protocol(Protocol(config.protocol, config.optional_roles), chains)
     parts = {}
     for role, chain in chains.items():
         engine, others = chain.slots[""], [slot for slot in chain.slots.values() if slot.id]

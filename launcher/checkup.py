@@ -19,11 +19,11 @@ from typing import Literal
 from craniux import __version__
 from craniux.errors import CraniuxError, listing
 from craniux.places import user_folder
-from craniux.ring.network import Network
 from craniux.screen import has_screen
 from craniux.session.config import SessionConfig
 from craniux.session.hosts import RemoteHost, versions
 from craniux.session.keys import lab_key
+from craniux.transport.network import Network
 
 _SECONDS_TO_ANSWER = 120
 _COMFORTABLE_GIGABYTES = 5

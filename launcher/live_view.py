@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from craniux import Session
+from craniux.messages.status import SessionStatus
 from craniux.session.watching import Watcher
 
 from .terminal import brief, plain, printable
@@ -59,7 +60,7 @@ def _follow_live(session: Session, interrupted: Callable[[], bool], console: Con
     scenes.close()
 
 
-def _step(status: dict[str, Any]) -> str:
+def _step(status: SessionStatus) -> str:
     protocol = status["protocol"]
     return (
         f"step {protocol['number']} of {protocol['steps']}: {printable(protocol['step'])}"
@@ -68,7 +69,7 @@ def _step(status: dict[str, Any]) -> str:
     )
 
 
-def _panel(status: dict[str, Any], shapes: list[dict[str, Any]]) -> RenderableType:
+def _panel(status: SessionStatus, shapes: list[dict[str, Any]]) -> RenderableType:
     facts = Table.grid(padding=(0, 2))
     facts.add_column(style="dim")
     loop, disk = status["loop"], status["disk"]

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.engine.signal import Signal
 from craniux.engine.slot import Slot
 from craniux.errors import CraniuxError
 from craniux.offline.local_ring import LocalRing
 from craniux.session.config import SessionConfig
 from craniux.session.files import load_session
+from craniux.signals import Signal
 
 # One Ethernet frame holds this much, and a larger datagram is lost with any of its pieces.
 _USUAL_MOST_BYTES = 1472
@@ -34,7 +34,7 @@ class Sender:
             given = {"engine": "sim-ecog", "channels": expected.channels, "rate": expected.rate}
         changes = {f"acquisition.{key}": value for key, value in {**given, "stages": [], **source_changes}.items()}
         self._ring = LocalRing(load_session("playback", changes), seconds=seconds, roles=("acquisition",))
-        self.signal: Signal = self._ring.head.signal
+        self.signal: Signal = self._ring.producer.signal
         self._format: Any = type(expected)(**{**role.parts[""].parameters, "channels": self.signal.size})
         self._format.configure()
         if len(expected.scale) not in (1, self.signal.size):

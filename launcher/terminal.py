@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
 import typer
@@ -70,7 +70,7 @@ def brief(value: Any) -> str:
     return "none" if value is None else str(value).lower() if isinstance(value, bool) else printable(str(value))
 
 
-def show(result: dict[str, Any], as_json: bool) -> None:
+def show(result: Mapping[str, object], as_json: bool) -> None:
     """Print a result to standard output."""
     if as_json:
         print(json.dumps(plain(result)))

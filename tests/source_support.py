@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from craniux.engine import registry
+from craniux.engine.framework_side import framework_side
 from craniux.engine.live_source import Feed
 from craniux.fieldtrip.buffer import Buffer
 from craniux.fieldtrip.server import BufferServer
@@ -58,7 +59,7 @@ class Tap:
 
     @property
     def said(self):
-        return " ".join(text for _, text in self.source._activity.events)
+        return " ".join(text for _, text in framework_side(self.source).activity.events)
 
 
 def ramp(start, stop, channels=2):

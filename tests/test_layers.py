@@ -47,7 +47,7 @@ def test_nothing_that_a_ring_process_can_load_brings_qt():
         print(json.dumps(list(sys.modules)))
     """
     loaded = json.loads(subprocess.run([sys.executable, "-P", "-c", program], capture_output=True, check=True).stdout)
-    assert "craniux.engines.applications.center_out" in loaded
+    assert "craniux.engines.cursor.center_out" in loaded
     assert [name for name in loaded if name.startswith(("PyQt", "PySide", "pyqtgraph", "craniux.guis"))] == []
 
 

@@ -10,9 +10,9 @@ from craniux.electrodes.limits import NEVER, Montage, kind_of, montage_of
 from craniux.electrodes.measuring import HOP_SECONDS, HOPS
 from craniux.engine import verdicts
 from craniux.engine.block import Array, Block
-from craniux.engine.levels import LevelReading, TrainedLevels
 from craniux.engine.roles import Acquisition
-from craniux.engine.signal import Signal, channel_key
+from craniux.messages.levels import LevelReading, TrainedLevels
+from craniux.signals import Signal, channel_key
 
 # A fault stands this long after it was last seen, so that filters and windows of up to a second are clear of it.
 HOLD_SECONDS = 1.0

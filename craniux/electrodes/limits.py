@@ -8,8 +8,8 @@ import numpy as np
 
 from craniux.engine.block import Array
 from craniux.engine.roles import Acquisition
-from craniux.engine.signal import VOLTS, Signal
 from craniux.numerics.montage import is_site
+from craniux.signals import VOLTS, Signal
 
 NEVER = math.inf
 _SLOWEST_SAMPLES_HZ, _ECOG_HZ, _BROADBAND_HZ = 100.0, 900.0, 10_000.0

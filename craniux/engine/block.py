@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from craniux import wire
 from craniux.engine import verdicts
 from craniux.errors import listing, unknown
-
-Array = NDArray[Any]
+from craniux.messages.blocks import BlockMessage, Envelope
+from craniux.messages.inputs import MarkerRow
+from craniux.wire import Array as Array
 
 _NO_ROWS = np.empty((0, 0))
 _NO_FEATURES = np.empty(0)
@@ -32,8 +32,8 @@ class Marker:
     duration: int = 0
     data: dict[str, Any] = field(default_factory=dict)
 
-    def to_wire(self) -> list[Any]:
-        return [int(self.sample), self.label, self.kind, int(self.duration), self.data]
+    def to_wire(self) -> MarkerRow:
+        return int(self.sample), self.label, self.kind, int(self.duration), self.data
 
 
 class Block:
@@ -92,8 +92,7 @@ class Block:
         self.invalid = ""
         self.bad_channels: list[str] = []
         self.verdicts: dict[str, str] = {}
-        # The framework's own freight: run number, protocol orders, running actions, stimuli.
-        self.envelope: dict[str, Any] = {}
+        self.envelope = Envelope()
 
     @property
     def time(self) -> float:
@@ -119,7 +118,7 @@ class Block:
         return self._feedback
 
     @feedback.setter
-    def feedback(self, feedback: dict[str, Any]) -> None:
+    def feedback(self, feedback: dict[str, Any] | bytes) -> None:
         self._feedback = feedback
 
     def __getitem__(self, name: str) -> Any:
@@ -147,9 +146,9 @@ class Block:
         if self.verdicts and any(self.verdicts.get(name) == verdicts.WEAKER for name in electrodes):
             self.invalid = self.invalid or verdicts.OTHER_LEVELS
 
-    def to_wire(self, with_signal: bool = True) -> list[Any]:
-        """The fields as a list, which is cheaper to pack than a dict. Past the decoder the signal stays behind."""
-        return [
+    def to_wire(self, with_signal: bool = True) -> BlockMessage:
+        """Past the decoder, the signal and the feedback stay behind."""
+        return BlockMessage(
             self.index,
             self.sample,
             self.samples,
@@ -160,22 +159,18 @@ class Block:
             [marker.to_wire() for marker in self.markers],
             self.invalid,
             self.bad_channels,
-            self.verdicts,
             self.envelope,
-        ]
+            self.verdicts,
+        )
 
     @classmethod
-    def from_wire(cls, fields: list[Any]) -> "Block":
-        try:
-            # Snapshots of version 1 may hold a block from before there were verdicts.
-            index, sample, samples, rate, signal, values, feedback, markers, invalid, bad, *found, envelope = fields
-            if not (type(index) is type(sample) is type(samples) is int and type(values) is type(envelope) is dict):
-                raise TypeError("a field has the wrong type")
-            block = cls(_NO_ROWS if signal is None else signal, index, sample, samples, rate, values, feedback)
-            if markers:
-                block.markers = [Marker(*marker) for marker in markers]
-        except (TypeError, ValueError) as error:
-            raise wire.MalformedMessageError(f"A block is malformed ({error}).") from error
-        block.invalid, block.bad_channels, block.envelope = invalid, bad, envelope
-        block.verdicts = found[0] if found else {}
+    def from_wire(cls, message: BlockMessage) -> "Block":
+        signal = _NO_ROWS if message.signal is None else message.signal
+        block = cls(
+            signal, message.index, message.sample, message.samples, message.rate, message.values, message.feedback
+        )
+        if message.markers:
+            block.markers = [Marker(*marker) for marker in message.markers]
+        block.invalid, block.bad_channels = message.invalid, message.bad_channels
+        block.verdicts, block.envelope = message.verdicts, message.envelope
         return block

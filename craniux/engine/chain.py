@@ -9,13 +9,24 @@ from typing import Any
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.engine.component import Job
-from craniux.engine.levels import LevelHistory, TrainedLevels
-from craniux.engine.signal import Signal
+from craniux.engine.framework_side import Activity, Job
+from craniux.engine.level_history import LevelHistory
 from craniux.engine.slot import Slot
 from craniux.errors import CraniuxError, unknown
-
-Settings = dict[str, dict[str, Any]]
+from craniux.messages.blocks import Order
+from craniux.messages.inputs import (
+    CallAction,
+    DevicesStopped,
+    Input,
+    JobResult,
+    LoadSettings,
+    OutsideMessage,
+    SetParameters,
+)
+from craniux.messages.levels import TrainedLevels
+from craniux.messages.parts import PartConfig, PartDescription, Settings
+from craniux.messages.snapshots import ChainState
+from craniux.signals import Signal
 
 
 def _electrodes_behind(described: Signal, given: Signal | None) -> tuple[str, ...]:
@@ -29,10 +40,14 @@ def _electrodes_behind(described: Signal, given: Signal | None) -> tuple[str, ..
     return given.electrodes
 
 
+def _keys_of(given: SetParameters | CallAction) -> list[str]:
+    return [given.action] if isinstance(given, CallAction) else list(given.changes)
+
+
 class Chain:
     """`configs` describes each slot; the engine's has an empty id."""
 
-    def __init__(self, role: str, configs: list[dict[str, Any]], seed: int, evaluating: bool = False) -> None:
+    def __init__(self, role: str, configs: list[PartConfig], seed: int, evaluating: bool = False) -> None:
         self.role, self.seed = role, seed
         self.slots = {config["id"]: Slot(role, config, seed) for config in configs}
         for slot in self.slots.values():
@@ -45,8 +60,8 @@ class Chain:
         self.level_history = LevelHistory()
         self.last_order = 0
         # Since the last block: what came from outside, and what happened.
-        self.inputs: list[dict[str, Any]] = []
-        self.events: list[list[Any]] = []
+        self.inputs: list[Input] = []
+        self.events: list[list[str]] = []
         self.messages: list[tuple[str, Any]] = []
         self.forced_invalid = ""
         self.failures: dict[str, str] = {}
@@ -56,6 +71,11 @@ class Chain:
     @property
     def engine(self) -> Any:
         return self.slots[""].component
+
+    @property
+    def activity(self) -> Activity:
+        """The engine's."""
+        return self.slots[""].side.activity
 
     def of_kind(self, kind: str) -> list[Slot]:
         return [slot for slot in self.slots.values() if slot.component.kind == kind]
@@ -107,7 +127,7 @@ class Chain:
             if component.kind == "processing":
                 component.control = np.zeros(len(described.channels))
             component.configure()
-        component._produced.clear()
+        slot.side.produced.clear()
         slot.state()
 
     @property
@@ -147,8 +167,7 @@ class Chain:
                 slot.adopt_models(before.settings())
         if self.role == "application" and self.engine is not old.engine:
             # The protocol counts trials, and displays count schedules, across swaps.
-            self.engine._activity.trials = old.engine._activity.trials
-            self.engine._activity.schedule_count = old.engine._activity.schedule_count
+            self.activity.trials, self.activity.schedule_count = old.activity.trials, old.activity.schedule_count
         if self.held.shape == old.held.shape:
             self.held = old.held
 
@@ -164,7 +183,7 @@ class Chain:
         """Set live parameters, all or none, and return the values as they were understood."""
         located = {key: self.locate(key) for key in changes}
         touched = list({slot.id: slot for slot, _ in located.values()}.values())
-        before = [(slot, slot.parameters(), set(slot.component._changed)) for slot in touched]
+        before = [(slot, slot.parameters(), set(slot.side.changed)) for slot in touched]
         kept = False
         try:
             for key, (slot, name) in located.items():
@@ -182,7 +201,8 @@ class Chain:
         finally:
             if not kept:
                 for slot, parameters, changed in before:
-                    vars(slot.component).update(parameters, _changed=changed)
+                    vars(slot.component).update(parameters)
+                    slot.side.changed = changed
                     slot.component.configure()
 
     def load(self, settings: Settings) -> None:
@@ -201,65 +221,67 @@ class Chain:
                 slot.assign(name, value)
             slot.adopt_models(saved)
 
-    def apply(self, given: dict[str, Any]) -> Any:
-        """Take one input from outside, between two blocks. It is recorded with the next, unless it is refused."""
-        result = None
-        match given["kind"]:
-            case "set":
-                result = self.change(given["changes"])
-                given = {"kind": "set", "changes": result}
-            case "load":
-                self.load(given["settings"])
-            case "do":
-                slot, name = self.locate(given["action"])
+    def apply(self, given: Input) -> dict[str, Any]:
+        """Take one input from outside, between two blocks. It is recorded with the next, unless it is refused.
+
+        Returns what any parameters became.
+        """
+        values = {}
+        match given:
+            case SetParameters():
+                given = SetParameters(values := self.change(given.changes))
+            case LoadSettings():
+                self.load(given.settings)
+            case CallAction():
+                slot, name = self.locate(given.action)
                 # Recorded first: an action that refuses half-way may have changed state, and replay must follow.
                 self.inputs.append(given)
                 self.last_failures.pop(f"{slot.key}.{name}", None)
-                slot.act(name, given.get("arguments", {}))
+                slot.act(name, given.arguments)
                 self.events.append(["action", slot.key, name])
-                return None
-            case "job":
-                self.slots[given["slot"]].land(given["number"], given["result"], given["error"])
+                return values
+            case JobResult():
+                self.slots[given.slot].land(given.number, given.result, given.error)
                 self.store_levels()
-            case "message":
-                self.messages.append((given["name"], given["value"]))
-            case "devices stopped":
-                self.forced_invalid = given["invalid"]
-                self.engine._activity.commands.clear()
+            case OutsideMessage():
+                self.messages.append((given.name, given.value))
+            case DevicesStopped():
+                self.forced_invalid = given.invalid
+                self.activity.commands.clear()
                 self.engine.devices_stopped()
         self.inputs.append(given)
-        return result
+        return values
 
-    def obey(self, orders: list[dict[str, Any]]) -> None:
+    def obey(self, orders: list[Order]) -> None:
         """Carry out the protocol's orders for this role that it has not had yet."""
         for order in orders:
-            if order["role"] == self.role and order["number"] > self.last_order:
-                self.last_order = order["number"]
+            if order.role == self.role and order.number > self.last_order:
+                self.last_order = order.number
                 try:
-                    self.apply(order["input"])
+                    self.apply(order.input)
                 except CraniuxError as error:
-                    if order["optional"] and not self._knows(order["input"]):
+                    if order.optional and not self._knows(order.input):
                         self.events.append(["warning", self.role, f"The protocol skips this: {error}"])
                     else:
                         self.failures[error.key] = str(error)
                         self.events.append(["warning", self.role, str(error)])
 
-    def _knows(self, given: dict[str, Any]) -> bool:
-        declared = "declared_actions" if given["kind"] == "do" else "declared_parameters"
-        keys = [key.rpartition(".") for key in given.get("changes") or [given["action"]]]
+    def _knows(self, given: SetParameters | CallAction) -> bool:
+        declared = "declared_actions" if isinstance(given, CallAction) else "declared_parameters"
+        keys = [key.rpartition(".") for key in _keys_of(given)]
         return all(
             slot in self.slots and name in getattr(self.slots[slot].component, declared) for slot, _, name in keys
         )
 
-    def check_order(self, order: dict[str, Any]) -> None:
+    def check_order(self, order: Order) -> None:
         """Refuse, before the session starts, an order that names nothing or gives a value out of range."""
-        given = order["input"]
-        if order["optional"] and not self._knows(given):
+        given = order.input
+        if order.optional and not self._knows(given):
             return
-        for key in given.get("changes") or [given["action"]]:
+        for key in _keys_of(given):
             slot, name = self.locate(key)
             with slot.blamed(default_key=name):
-                if given["kind"] == "do":
+                if isinstance(given, CallAction):
                     if name not in slot.component.declared_actions:
                         raise unknown("action", name, slot.component.declared_actions)
                 elif name not in slot.component.declared_parameters:
@@ -267,19 +289,19 @@ class Chain:
                 elif not slot.component.declared_parameters[name].live:
                     raise CraniuxError("A protocol can set only live parameters. Give this one with its engine.")
                 else:
-                    slot.component.declared_parameters[name].validate(given["changes"][key])
+                    slot.component.declared_parameters[name].validate(given.changes[key])
 
     def new_jobs(self) -> Iterator[tuple[Slot, Job]]:
         """The background jobs that were asked for since the last call."""
         for slot in self.slots.values():
-            while slot.component._new_jobs:
-                yield slot, slot.component._new_jobs.pop(0)
+            while slot.side.new_jobs:
+                yield slot, slot.side.new_jobs.pop(0)
 
     def running_actions(self) -> dict[str, float]:
         """The progress of each action that has not ended, by its full key."""
         running = {}
         for slot in self.slots.values():
-            activity = slot.component._activity
+            activity = slot.side.activity
             running.update({f"{slot.key}.{action}": 0.0 for _, action in activity.jobs.values()})
             running.update({f"{slot.key}.{action}": fraction for action, fraction in activity.running.items()})
         return running
@@ -291,8 +313,8 @@ class Chain:
             if slot.levels and (not newest or slot.levels.number > newest.number):
                 newest = slot.levels
         for slot in self.slots.values():
-            if slot.component._newly_trained:
-                slot.component._newly_trained = False
+            if slot.side.newly_trained:
+                slot.side.newly_trained = False
                 if levels := self.level_history.median(newest.number + 1 if newest else 1):
                     slot.levels = newest = levels
         return newest
@@ -304,45 +326,28 @@ class Chain:
             for name, value in slot.component.results().items()
         }
 
-    def configs(self) -> list[dict[str, Any]]:
+    def configs(self) -> list[PartConfig]:
         return [slot.config() for slot in self.slots.values()]
 
     def settings(self) -> Settings:
         return {name: slot.settings() for name, slot in self.slots.items()}
 
-    def describe(self) -> list[dict[str, Any]]:
-        """Each slot's declarations, parameter values, and input and output signals."""
-        described = []
-        for slot in self.slots.values():
-            signals = {"input": getattr(slot.component, "input_signal", None), "output": slot.output_signal}
-            described.append(
-                {
-                    **slot.component.describe(),
-                    **{name: signal and signal.to_dict() for name, signal in signals.items()},
-                    "id": slot.id,
-                    "key": slot.key,
-                    "reference": slot.reference,
-                    "values": slot.parameters(),
-                }
-            )
-        return described
+    def describe(self) -> list[PartDescription]:
+        return [slot.describe() for slot in self.slots.values()]
 
-    def state(self, checkpoint: bool = False) -> dict[str, Any]:
-        return {
-            "slots": {name: slot.state(checkpoint) for name, slot in self.slots.items()},
-            **{name: getattr(self, name) for name in ("held", "last_invalid", "last_order", "forced_invalid")},
-            "messages": self.messages,
-            "last_bad": self.last_bad,
-        }
+    def state(self, checkpoint: bool = False) -> ChainState:
+        slots = {name: slot.state(checkpoint) for name, slot in self.slots.items()}
+        return ChainState(
+            slots, self.held, self.last_invalid, self.last_order, self.forced_invalid, self.messages, self.last_bad
+        )
 
-    def restore(self, state: dict[str, Any]) -> None:
-        for name, saved in state["slots"].items():
+    def restore(self, state: ChainState) -> None:
+        for name, saved in state.slots.items():
             self.slots[name].restore(saved)
-        self.held, self.last_invalid, self.last_order = state["held"], state["last_invalid"], state["last_order"]
-        self.forced_invalid, self.last_bad = state["forced_invalid"], state.get("last_bad", [])
-        self.messages = [(name, value) for name, value in state["messages"]]
+        self.held, self.last_invalid, self.last_order = state.held, state.last_invalid, state.last_order
+        self.forced_invalid, self.last_bad, self.messages = state.forced_invalid, state.last_bad, list(state.messages)
 
     def abandon_jobs(self, cause: str) -> None:
         for slot in self.slots.values():
-            for number in list(slot.component._activity.jobs):
+            for number in list(slot.side.activity.jobs):
                 slot.land(number, None, cause)

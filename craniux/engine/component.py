@@ -2,43 +2,20 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from craniux.engine.declarations import Declaration, Model, Output, Param
-from craniux.engine.signal import Signal
+from craniux.engine.framework_side import ATTRIBUTE, FrameworkSide, Job, framework_side
 from craniux.engine.state import UnsavableError, detached, freeze
 from craniux.errors import CraniuxError, unknown
+from craniux.messages.parts import Declarations
+from craniux.signals import Signal
 
 # Words that mean something else beside a parameter in a session file.
 _SESSION_WORDS = {"engine", "engines", "stage", "stages", "device", "devices", "id", "load", "written_for"}
 _HOSTED_KINDS = ("acquisition", "processing", "application")
-
-
-@dataclass
-class Activity:
-    """What a component has under way or has yet to hand to the framework. It is part of every snapshot."""
-
-    events: list[list[Any]] = field(default_factory=list)
-    running: dict[str, float] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)
-    jobs: dict[int, list[str]] = field(default_factory=dict)
-    job_count: int = 0
-    commands: list[list[str]] = field(default_factory=list)
-    schedules: list[dict[str, Any]] = field(default_factory=list)
-    schedule_count: int = 0
-    trials: int = 0
-
-
-@dataclass
-class Job:
-    """A call to make outside the loop."""
-
-    number: int
-    function: Callable[..., Any]
-    frozen_arguments: list[Any]
 
 
 class Component:
@@ -54,6 +31,9 @@ class Component:
     declared_outputs: ClassVar[dict[str, Output]] = {}
     declared_models: ClassVar[dict[str, Model]] = {}
     declared_actions: ClassVar[dict[str, str]] = {}
+
+    earlier_names: ClassVar[dict[str, str]] = {}
+    """For an attribute that was renamed: its name in older snapshots, and its name now."""
 
     input_signal: Signal
     """What preflight was given."""
@@ -81,12 +61,7 @@ class Component:
         }
 
     def __init__(self, **parameters: Any) -> None:
-        self._changed: set[str] = set()
-        self._produced: dict[str, Any] = {}
-        self._activity = Activity()
-        self._new_jobs: list[Job] = []
-        self._current_action = ""
-        self._newly_trained = False
+        vars(self)[ATTRIBUTE] = FrameworkSide()
         self.rng = np.random.default_rng(0)
         vars(self).update(dict.fromkeys([*self.declared_outputs, *self.declared_models]))
         for name in parameters.keys() - self.declared_parameters.keys():
@@ -106,7 +81,7 @@ class Component:
 
     def event(self, text: str, kind: str = "note") -> None:
         """Add a line to the run's events."""
-        self._activity.events.append([kind, text])
+        framework_side(self).activity.events.append([kind, text])
 
     def warn(self, text: str) -> None:
         """Tell the experimenter, and record it."""
@@ -115,14 +90,14 @@ class Component:
     def set_progress(self, action: str, fraction: float) -> None:
         """Say how far an action that lasts many blocks has come. At 1 it has ended."""
         if fraction < 1:
-            self._activity.running[action] = fraction
+            framework_side(self).activity.running[action] = fraction
         else:
-            self._activity.running.pop(action, None)
+            framework_side(self).activity.running.pop(action, None)
 
     def fail(self, action: str, cause: str) -> None:
         """End an action that lasts many blocks without its result."""
-        self._activity.running.pop(action, None)
-        self._activity.failures[action] = cause
+        framework_side(self).activity.running.pop(action, None)
+        framework_side(self).activity.failures[action] = cause
 
     def background(
         self, function: Callable[..., Any], *arguments: Any, then: Callable[[Any], None], action: str = ""
@@ -140,13 +115,16 @@ class Component:
             raise CraniuxError(
                 f"background() takes arrays, numbers, text, containers and dataclasses, but {error}."
             ) from None
-        activity = self._activity
+        activity = framework_side(self).activity
         activity.job_count += 1
-        activity.jobs[activity.job_count] = [then.__name__, action or self._current_action or then.__name__]
-        self._new_jobs.append(Job(activity.job_count, function, frozen_arguments))
+        activity.jobs[activity.job_count] = [
+            then.__name__,
+            action or framework_side(self).current_action or then.__name__,
+        ]
+        framework_side(self).new_jobs.append(Job(activity.job_count, function, frozen_arguments))
 
     @classmethod
-    def describe(cls) -> dict[str, Any]:
+    def describe(cls) -> Declarations:
         """The declarations as plain data, from which forms and references are made."""
         return {
             "kind": cls.kind,

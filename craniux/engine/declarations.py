@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from craniux import wire
+from craniux.engine.framework_side import framework_side
 from craniux.errors import CraniuxError, unknown
 
 T = TypeVar("T")
@@ -67,9 +68,9 @@ class Param(Declaration[T]):
         self.earlier = default if earlier is ... else earlier
         self.kind = kind or _kind_of(default)
 
-    def __set__(self, instance: Any, value: T) -> None:
+    def __set__(self, instance: object, value: T) -> None:
         vars(instance)[self.name] = self.validate(value)
-        instance._changed.add(self.name)
+        framework_side(instance).changed.add(self.name)
 
     @cached_property
     def _adapter(self) -> TypeAdapter[T]:
@@ -178,8 +179,8 @@ class Output(Declaration[Any]):
         self.help, self.unit, self.axes, self.plot, self.rate = help, unit, list(axes), plot, rate
         self.send, self.view_only = send and not view_only, view_only
 
-    def __set__(self, instance: Any, value: Any) -> None:
-        vars(instance)[self.name] = instance._produced[self.name] = value
+    def __set__(self, instance: object, value: Any) -> None:
+        vars(instance)[self.name] = framework_side(instance).produced[self.name] = value
 
     def describe(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("help", "unit", "axes", "plot", "rate", "send", "view_only")}
@@ -198,13 +199,13 @@ class Model(Declaration[dict[str, Any] | None]):
     def __init__(self, help: str, *, plot: str = "", follows_levels: bool = True, renewed_by: str = "") -> None:
         self.help, self.plot, self.follows_levels, self.renewed_by = help, plot, follows_levels, renewed_by
 
-    def __set__(self, instance: Any, value: dict[str, Any] | None) -> None:
+    def __set__(self, instance: object, value: dict[str, Any] | None) -> None:
         if not (value is None or isinstance(value, dict)):
             raise TypeError(f"The model '{self.name}' must be a dict of arrays, numbers and text, or None.")
         # As it will be after a restart or a load, so that all three compute alike.
-        vars(instance)[self.name] = wire.unpack(wire.pack(value))
-        instance._changed.add(self.name)
-        instance._newly_trained |= self.follows_levels and value is not None
+        vars(instance)[self.name] = wire.plain_copy(value)
+        framework_side(instance).changed.add(self.name)
+        framework_side(instance).newly_trained |= self.follows_levels and value is not None
 
     def describe(self) -> dict[str, Any]:
         return {"help": self.help, "plot": self.plot}

@@ -5,9 +5,9 @@ from dataclasses import replace
 from craniux.engine import verdicts
 from craniux.engine.block import Block
 from craniux.engine.chain import Chain
-from craniux.engine.levels import LevelReading, TrainedLevels
 from craniux.engine.training import Examples
 from craniux.errors import listing
+from craniux.messages.levels import TrainedLevels
 
 _MARK_SECONDS = 0.25
 _REPEAT_SECONDS = 60.0
@@ -37,7 +37,7 @@ class DecoderGuard:
             self._check_needs(block)
 
     def _check_needs(self, block: Block) -> None:
-        engine, dropped = self._chain.engine, block.envelope.get("dropped", ())
+        engine, dropped = self._chain.engine, block.envelope.dropped
         needed, spare = set(engine.needed_electrodes()), engine.input_signal.spare_electrodes
         lost = [name for name in dropped if name in needed]
         if spare and needed and needed <= {*block.bad_channels}:
@@ -61,18 +61,19 @@ class DecoderGuard:
         if int(block.time / _MARK_SECONDS) != int((block.time + block.seconds) / _MARK_SECONDS):
             for examples in self._example_stores():
                 examples.mark(block.time + block.seconds)
-        measuring = any(slot.component._activity.running for slot in self._slots)
+        measuring = any(slot.side.activity.running for slot in self._slots)
         if measuring and not self._was_measuring:
             # What is measured from here on is to be compared with the levels from here on.
             chain.level_history.clear()
         self._was_measuring = measuring
-        if "levels" in envelope:
-            chain.level_history.add(LevelReading(*envelope.pop("levels")))
+        if envelope.levels:
+            chain.level_history.add(envelope.levels)
+            envelope.levels = None
             self._mention_unknown_levels()
         self._newest = chain.store_levels()
         levels, checksum = self._expected_levels(measuring)
-        if checksum != envelope.get("compared_with", 0):
-            envelope["trained_levels"] = levels and vars(levels)
+        if checksum != envelope.compared_with:
+            envelope.trained_levels = levels
 
     def _example_stores(self) -> list[Examples]:
         return [each for slot in self._slots for each in vars(slot.component).values() if type(each) is Examples]
@@ -91,7 +92,7 @@ class DecoderGuard:
             return
         self._mentioned = True
         trained = [slot for slot, _ in self._renewals if any(slot.models().values())]
-        if trained and not any(slot.levels or slot.component._newly_trained for slot in self._slots):
+        if trained and not any(slot.levels or slot.side.newly_trained for slot in self._slots):
             text = (
                 "This decoder was saved without the levels of its training, so a change of gain would go unnoticed. "
                 f"Have the subject rest, and call {self._renewals[0][0].key}.{self._renewals[0][1]} to store them."
@@ -101,7 +102,7 @@ class DecoderGuard:
     def _expected_levels(self, measuring: bool) -> tuple[TrainedLevels | None, int]:
         """What the judge is to compare with, and its checksum. A renewal is there to measure other levels."""
         if not self._newest or (
-            measuring and any(action in slot.component._activity.running for slot, action in self._renewals)
+            measuring and any(action in slot.side.activity.running for slot, action in self._renewals)
         ):
             return None, 0
         if not self._expected[0] or self._expected[0].values is not self._newest.values:

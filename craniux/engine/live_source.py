@@ -14,8 +14,8 @@ import numpy as np
 from craniux.engine.block import Array, Block, Marker
 from craniux.engine.declarations import Param
 from craniux.engine.roles import Acquisition
-from craniux.engine.signal import Signal
 from craniux.errors import CraniuxError
+from craniux.signals import Signal
 
 MAX_BUFFER_BYTES = 128 * 1024 * 1024
 _RETRY_SECONDS = 0.5
@@ -38,6 +38,10 @@ class LiveSource(Acquisition):
     buffer_seconds = Param(30.0, "Signal kept while the ring is behind; at most 128 MB.", unit="s", minimum=0.1)
 
     _feed: "Feed"
+
+    def attach_feed(self, feed: "Feed") -> None:
+        """The framework calls it before `open`, with the buffer that `push` fills."""
+        self._feed = feed
 
     def open(self) -> None:
         """Connect. Raise `CraniuxError` if the source is absent, or no longer what preflight described."""
@@ -99,7 +103,7 @@ class Feed:
     """Drains a live source on a thread, so that the source is never kept waiting."""
 
     def __init__(self, source: LiveSource, signal: Signal, wake: Callable[[], None]) -> None:
-        source._feed = self
+        source.attach_feed(self)
         self._source, self._signal, self._wake = source, signal, wake
         self._lock = threading.Lock()
         self._packets: deque[_Packet] = deque()

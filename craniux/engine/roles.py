@@ -9,8 +9,9 @@ import numpy as np
 from craniux.engine.block import Array, Block
 from craniux.engine.component import Component
 from craniux.engine.declarations import Output, Param
-from craniux.engine.scene import Shape, Stimulus
-from craniux.engine.signal import Signal
+from craniux.engine.framework_side import framework_side
+from craniux.scene import Shape, Stimulus
+from craniux.signals import Signal
 
 ROLES = ("acquisition", "processing", "application")
 
@@ -114,25 +115,25 @@ class Application(Component):
 
     def command(self, device: str, text: str) -> None:
         """Have a device sent a command. Every command is recorded; that of an invalid block is not sent."""
-        self._activity.commands.append([device, text])
+        framework_side(self).activity.commands.append([device, text])
 
     def present(self, stimuli: Iterable[Stimulus]) -> int:
         """Schedule stimuli, to start once earlier schedules have ended. Returns the schedule's number.
 
         Each marker that comes back holds that number as `data["schedule"]`, and its place as `data["item"]`.
         """
-        self._activity.schedule_count += 1
-        number = self._activity.schedule_count
-        self._activity.schedules.append({"schedule": number, "stimuli": [dict(vars(each)) for each in stimuli]})
+        activity = framework_side(self).activity
+        number = activity.schedule_count = activity.schedule_count + 1
+        activity.schedules.append({"schedule": number, "stimuli": [dict(vars(each)) for each in stimuli]})
         return number
 
     def cancel_stimuli(self) -> None:
         """Drop the stimuli that have not begun."""
-        self._activity.schedules.append({"cancel": True})
+        framework_side(self).activity.schedules.append({"cancel": True})
 
     def end_trial(self, **outcome: Any) -> None:
         """Count a trial for the protocol, and add a row to the run's table of trials."""
-        self._activity.trials += 1
+        framework_side(self).activity.trials += 1
         self.event(json.dumps(outcome, ensure_ascii=False, default=lambda value: np.asarray(value).tolist()), "trial")
 
 

@@ -11,13 +11,16 @@ import numpy as np
 from craniux import wire
 from craniux.engine import registry
 from craniux.engine.component import Component
-from craniux.engine.levels import TrainedLevels
+from craniux.engine.framework_side import framework_side
 from craniux.engine.live_source import LiveSource
 from craniux.engine.roles import Device
-from craniux.engine.signal import Signal
 from craniux.engine.state import UnsavableError, freeze, frozen_bytes, thaw
 from craniux.engine.training import Examples
 from craniux.errors import CraniuxError, unknown
+from craniux.messages.levels import TrainedLevels
+from craniux.messages.parts import PartConfig, PartDescription, PartSettings
+from craniux.messages.snapshots import PartState
+from craniux.signals import Signal
 from craniux.text import resolve_path
 
 # Larger state (a wide window of samples) is left out of checkpoints: copying it every second would delay blocks.
@@ -26,14 +29,9 @@ _GIVEN_BY_FRAMEWORK = {"input_signal", "watched", "evaluating", "device_ids"}
 
 
 class Slot:
-    """`config` holds `id` (empty for the engine), `kind`, `reference`, `parameters`, and `folders` for paths.
+    """`side` is the component's side that the framework works with. `key` is its name in a session, with the role."""
 
-    `remembered` parameters are used only if the class still declares them.
-    With `recorded`, a parameter that is not given takes its `earlier` value.
-    Within one process, a `class` may stand in for what the reference names.
-    """
-
-    def __init__(self, role: str, config: dict[str, Any], seed: int) -> None:
+    def __init__(self, role: str, config: PartConfig, seed: int) -> None:
         self.id: str = config["id"]
         self.reference: str = config["reference"]
         self.prefix = f"{self.id}." if self.id else ""
@@ -41,7 +39,7 @@ class Slot:
         self.output_signal: Signal | None = None
         self.levels: TrainedLevels | None = None
         with self.blamed(default_key="" if self.id else "engine"):
-            loaded = config.get("class") or registry.load(config["kind"], self.reference)
+            loaded: Any = config.get("stand_in") or registry.load(config["kind"], self.reference)
         with self.blamed():
             remembered = {
                 name: value
@@ -51,6 +49,7 @@ class Slot:
             if config.get("recorded"):
                 remembered = {**{name: each.earlier for name, each in loaded.declared_parameters.items()}, **remembered}
             self.component: Any = loaded(**{**remembered, **config["parameters"]})
+        self.side = framework_side(self.component)
         self.component.rng = np.random.default_rng([seed, zlib.crc32(self.key.encode())])
         for name, folder in config.get("folders", {}).items():
             self._resolve(name, folder)
@@ -79,7 +78,7 @@ class Slot:
     def models(self) -> dict[str, Any]:
         return {name: getattr(self.component, name) for name in self.component.declared_models}
 
-    def config(self) -> dict[str, Any]:
+    def config(self) -> PartConfig:
         """What would build this component again, with its parameters as they are now."""
         return {
             "id": self.id,
@@ -89,13 +88,34 @@ class Slot:
             "parameters": self.parameters(),
         }
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> PartSettings:
         """Parameters and trained models, with the signal and the levels that the models fit."""
         given = getattr(self.component, "input_signal", None)
-        settings = {**self.config(), "models": self.models(), "signal": given and {**given.to_dict(), "variables": {}}}
+        settings = PartSettings(
+            id=self.id,
+            kind=self.component.kind,
+            reference=self.reference,
+            hash=registry.source_hash(type(self.component)),
+            parameters=self.parameters(),
+            models=self.models(),
+            signal=given and {**given.to_dict(), "variables": {}},
+        )
         return {**settings, "levels": self.levels.to_settings()} if self.levels else settings
 
-    def adopt_models(self, settings: dict[str, Any]) -> None:
+    def describe(self) -> PartDescription:
+        component: Component = self.component
+        given = getattr(component, "input_signal", None)
+        return PartDescription(
+            **component.describe(),
+            input=given and given.to_dict(),
+            output=self.output_signal.to_dict() if self.output_signal else None,
+            id=self.id,
+            key=self.key,
+            reference=self.reference,
+            values=self.parameters(),
+        )
+
+    def adopt_models(self, settings: PartSettings) -> None:
         """Take over trained models, unless they were trained on another signal."""
         models = {name: model for name, model in settings["models"].items() if name in self.component.declared_models}
         with self.blamed():
@@ -110,10 +130,9 @@ class Slot:
             # A model that the settings do not know was made for the ones that they replace.
             for name, model in {**dict.fromkeys(self.component.declared_models), **models}.items():
                 setattr(self.component, name, model)
-            self.component._newly_trained = False
-            self.levels = (
-                TrainedLevels.from_settings(settings["levels"]) if trained and settings.get("levels") else None
-            )
+            self.side.newly_trained = False
+            levels = settings.get("levels")
+            self.levels = TrainedLevels.from_settings(levels) if trained and levels else None
             self.component.configure()
 
     def assign(self, name: str, value: Any) -> None:
@@ -133,30 +152,30 @@ class Slot:
                 inspect.signature(method).bind(**arguments)
             except TypeError as error:
                 raise CraniuxError(f"It takes {inspect.signature(method)}, but: {error}.") from None
-            component._current_action = name
+            self.side.current_action = name
             try:
                 method(**arguments)
             finally:
-                component._current_action = ""
+                self.side.current_action = ""
 
-    def land(self, number: int, result: Any, error: str) -> None:
+    def land(self, number: int, result: bytes | None, error: str) -> None:
         """Hand a background job's result to the method that waits for it."""
         component: Component = self.component
-        if number not in component._activity.jobs:
+        if number not in self.side.activity.jobs:
             return
-        then, action = component._activity.jobs.pop(number)
-        component._current_action = action
+        then, action = self.side.activity.jobs.pop(number)
+        self.side.current_action = action
         try:
-            if error:
+            if result is None:
                 raise CraniuxError(error)
             getattr(component, then)(thaw(wire.unpack(result)))
             component.configure()
         except CraniuxError as refusal:
             component.fail(action, str(refusal))
         finally:
-            component._current_action = ""
+            self.side.current_action = ""
 
-    def state(self, checkpoint: bool = False) -> dict[str, Any]:
+    def state(self, checkpoint: bool = False) -> PartState:
         """The frozen public attributes. A checkpoint leaves out what is too large to copy often."""
         component: Component = self.component
         attributes = {}
@@ -175,14 +194,11 @@ class Slot:
                     ) from None
         if checkpoint and frozen_bytes(attributes) > MAX_CHECKPOINT_BYTES:
             attributes = {}
-        return {
-            "attributes": attributes,
-            "activity": freeze(component._activity),
-            "produced": freeze(component._produced),
-        }
+        return PartState(attributes, freeze(self.side.activity), freeze(self.side.produced))
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: PartState) -> None:
         component: Component = self.component
-        vars(component).update(thaw(state["attributes"]))
-        component._activity, component._produced = thaw(state["activity"]), thaw(state["produced"])
+        attributes = thaw(state.attributes).items()
+        vars(component).update({component.earlier_names.get(name, name): value for name, value in attributes})
+        self.side.activity, self.side.produced = thaw(state.activity), thaw(state.produced)
         component.configure()

@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from craniux.errors import CraniuxError
+from craniux.moved import present_name
 
 _TAG = "__type__"
+# Classes that have left their module since a release. `craniux.moved` has the modules that moved whole.
+_MOVED_CLASSES = {"craniux.engine.component:Activity": "craniux.engine.framework_side:Activity"}
 
 
 class UnsavableError(CraniuxError):
@@ -110,8 +113,8 @@ def _class_name(value: object) -> str:
 
 def _loaded_class(name: str) -> Any:
     """Only a dataclass or enum of a module that is already imported, so that stored data cannot run code."""
-    module, _, path = name.partition(":")
-    found: Any = sys.modules.get(module)
+    module, _, path = _MOVED_CLASSES.get(name, name).partition(":")
+    found: Any = sys.modules.get(present_name(module))
     for part in path.split("."):
         found = getattr(found, part, None)
     if not (isinstance(found, type) and (dataclasses.is_dataclass(found) or issubclass(found, enum.Enum))):

@@ -1,6 +1,7 @@
 """One block through one role's chain. This is the hot path: everything that can wait is in `record`."""
 
 import math
+from collections.abc import Callable
 from time import perf_counter_ns
 from typing import Any
 
@@ -12,6 +13,8 @@ from craniux.engine.chain import Chain
 from craniux.engine.guard import DecoderGuard
 from craniux.engine.slot import Slot
 from craniux.errors import CraniuxError
+from craniux.messages.blocks import BlockAnswer, BlockMessage
+from craniux.messages.records import BlockRecord, ChangesRecord
 
 
 def _all_finite(values: Array) -> bool:
@@ -30,7 +33,12 @@ class Stepper:
         self.chain = chain
         self._stages = chain.of_kind("stage")
         self._slots = [slot for slot in chain.slots.values() if slot.component.kind != "device"]
-        self._run = {"acquisition": self._acquire, "processing": self._decode, "application": self._apply}[chain.role]
+        runs: dict[str, Callable[[Block], BlockMessage | BlockAnswer]] = {
+            "acquisition": self._acquire,
+            "processing": self._decode,
+            "application": self._apply,
+        }
+        self._run = runs[chain.role]
         self._engine = chain.engine
         self._row_shapes = {slot.id: slot.output_signal and slot.output_signal.shape for slot in self._slots}
         self._control_shape = self._row_shapes[""]
@@ -46,17 +54,17 @@ class Stepper:
         self.stage_ns: dict[str, int] = {}
         self.commands: list[list[str]] = []
 
-    def step(self, block: Block) -> list[Any]:
+    def step(self, block: Block) -> BlockMessage | BlockAnswer:
         """Process the block, and return what goes to the next role."""
-        chain, envelope = self.chain, block.envelope
-        if "orders" in envelope:
-            chain.obey(envelope["orders"])
+        chain = self.chain
+        if block.envelope.orders:
+            chain.obey(block.envelope.orders)
         if chain.messages:
             block.inputs, chain.messages = chain.messages, []
         self.produced, self.stage_rows = {}, {}
         return self._run(block)
 
-    def _acquire(self, block: Block) -> list[Any]:
+    def _acquire(self, block: Block) -> BlockMessage:
         chain, raw = self.chain, block.signal
         samples = raw.astype(np.float64, order="C")
         if self._scale is not None:
@@ -98,10 +106,10 @@ class Stepper:
             if not _all_finite(rows):
                 rows, block.invalid = _repaired(rows, 0.0), "non-finite"
             block.signal = self.stage_rows[slot.id] = rows
-            if slot.component._produced:
+            if slot.side.produced:
                 self._collect(slot, block)
 
-    def _decode(self, block: Block) -> list[Any]:
+    def _decode(self, block: Block) -> BlockMessage:
         chain, engine = self.chain, self._engine
         self._run_stages(block)
         if len(block.signal):
@@ -123,45 +131,44 @@ class Stepper:
         self._finish(block)
         return block.to_wire(with_signal=False)
 
-    def _apply(self, block: Block) -> list[Any]:
+    def _apply(self, block: Block) -> BlockAnswer:
         chain, engine = self.chain, self._engine
         if chain.forced_invalid:
             block.invalid, chain.forced_invalid = block.invalid or chain.forced_invalid, ""
         engine.process(block)
-        activity, envelope = engine._activity, block.envelope
+        activity, envelope = chain.activity, block.envelope
         self.commands, activity.commands = activity.commands, []
         if block.invalid:
             engine.devices_stopped()
         if activity.schedules:
-            envelope["schedules"], activity.schedules = activity.schedules, []
-        envelope["trials"] = activity.trials
+            envelope.schedules, activity.schedules = activity.schedules, []
+        envelope.trials = activity.trials
         block.values = {}
         self._collect(chain.slots[""], block)
         self._finish(block)
-        return [block.index, wire.pack(block.values), envelope]
+        return BlockAnswer(block.index, wire.pack(block.values), envelope)
 
     def _collect(self, slot: Slot, block: Block) -> None:
         component, prefix = slot.component, slot.prefix
-        for name, value in component._produced.items():
+        for name, value in slot.side.take_produced().items():
             self.produced[prefix + name] = value
             if component.declared_outputs[name].send:
                 block.values[prefix + name] = value
-        component._produced = {}
 
     def _finish(self, block: Block) -> None:
         """Tell the protocol, through the envelope, which actions still run and which have failed."""
         chain = self.chain
         for slot in self._slots:
-            activity = slot.component._activity
+            activity = slot.side.activity
             if activity.running or activity.jobs:
-                block.envelope["busy"] = [*block.envelope.get("busy", ()), *chain.running_actions()]
+                block.envelope.busy += chain.running_actions()
             while activity.failures:
                 action, cause = activity.failures.popitem()
                 key = f"{slot.key}.{action}"
                 chain.failures[key] = f"{key}: {cause}"
                 chain.events.append(["warning", slot.key, chain.failures[key]])
         if chain.failures:
-            block.envelope.setdefault("failures", {}).update(chain.failures)
+            block.envelope.failures.update(chain.failures)
             chain.last_failures.update(chain.failures)
             chain.failures = {}
         if block.invalid != chain.last_invalid:
@@ -173,9 +180,8 @@ class Stepper:
             text = f"Blocks are invalid: {block.invalid}." if block.invalid else "Blocks are valid again."
             self.chain.events.append(["invalid" if block.invalid else "valid", "application", text])
 
-    def record(self, block: Block) -> dict[str, Any]:
-        """All that the run file keeps of the block that ran last."""
-        record: dict[str, Any] = {"kind": "block", "block": block.index, "sample": block.sample}
+    def record(self, block: Block) -> BlockRecord:
+        """All that the run file keeps of the block that ran last, except for its times."""
         sampled = {}
         for key, value in self.produced.items():
             slot, name = self.chain.locate(key)
@@ -189,33 +195,24 @@ class Stepper:
             for device, text in self.commands:
                 self.chain.events.append(["command", f"application.{device}", text])
             self.commands = []
-        record["sampled"], record["stage_ns"] = sampled, dict(self.stage_ns)
+        record = BlockRecord(block=block.index, sample=block.sample, sampled=sampled, stage_ns=dict(self.stage_ns))
         if self.chain.inputs:
-            record["inputs"], self.chain.inputs = wire.pack(self.chain.inputs), []
-        return {**record, **self.changes()}
+            record.inputs, self.chain.inputs = wire.pack(self.chain.inputs), []
+        self.add_changes(record)
+        return record
 
-    def changes(self, everything: bool = False) -> dict[str, Any]:
-        """The controls that changed and the events that happened since the last call."""
+    def add_changes(self, record: ChangesRecord, everything: bool = False) -> None:
+        """Give a record the controls that changed, and the events that happened, since the last call."""
         chain = self.chain
-        controls = {}
         for slot in chain.slots.values():
-            component = slot.component
-            if component._changed or everything:
-                names = [*component.declared_parameters, *component.declared_models]
-                controls.update(
-                    {
-                        slot.prefix + name: getattr(component, name)
-                        for name in names
-                        if everything or name in component._changed
-                    }
-                )
-                component._changed.clear()
-            while component._activity.events:
-                kind, text = component._activity.events.pop(0)
+            component, side = slot.component, slot.side
+            if side.changed or everything:
+                for name in [*component.declared_parameters, *component.declared_models]:
+                    if everything or name in side.changed:
+                        record.controls[slot.prefix + name] = getattr(component, name)
+                side.changed.clear()
+            while side.activity.events:
+                kind, text = side.activity.events.pop(0)
                 chain.events.append([kind, slot.key, text])
-        found: dict[str, Any] = {}
-        if controls:
-            found["controls"] = controls
         if chain.events:
-            found["events"], chain.events = chain.events, []
-        return found
+            record.events, chain.events = chain.events, []

@@ -1,4 +1,4 @@
-"""Evenly spread directions."""
+"""Directions as unit vectors."""
 
 import itertools
 
@@ -27,3 +27,9 @@ def unit_vector(vector: Array) -> Array:
     """Zero stays zero."""
     length = float(vector @ vector) ** 0.5
     return vector / length if length else vector
+
+
+def preferred_directions(tuning: Array) -> Array:
+    """Features x dimensions, each row scaled to length 1. A row of zeros stays."""
+    lengths = np.linalg.norm(tuning, axis=1, keepdims=True)
+    return np.asarray(tuning / np.where(lengths > 0, lengths, 1))

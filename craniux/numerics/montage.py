@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.engine.signal import channel_key
 from craniux.errors import unknown
+from craniux.signals import channel_key
 
 _STEP = np.pi / 10
 # Rows from front to back: the letters near the midline, and those over the temporal lobe.

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.signal
 
 from craniux.engine.block import Array
-from craniux.engine.signal import channel_key, find_channels
 from craniux.errors import CraniuxError, listing
 from craniux.numerics.agreement import correlation_by_lag
 from craniux.readers.recording import ReadOptions, Recording, open_recording
+from craniux.signals import channel_key, find_channels
 
 MAX_VALUES = 50_000_000
 

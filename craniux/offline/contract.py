@@ -6,19 +6,21 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from craniux import wire
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
-from craniux.engine.signal import Signal
 from craniux.engine.slot import Slot
 from craniux.engine.step import Stepper
 from craniux.errors import CraniuxError
+from craniux.messages.blocks import BlockAnswer, BlockMessage
+from craniux.messages.parts import PartConfig, Settings, config_of
+from craniux.messages.snapshots import ChainState
 from craniux.offline.local_ring import LocalRing, Turn
 from craniux.session.config import SessionConfig
+from craniux.signals import Signal
 
 _NOT_REPEATABLE = "although the seed is the same. Draw random numbers from self.rng, and take the time from the block."
 _CHANGED_BY_SHOWING = (
@@ -47,18 +49,18 @@ class _TimedStepper(Stepper):
         super().__init__(chain)
         self.seconds: list[float] = []
 
-    def step(self, block: Block) -> list[Any]:
+    def step(self, block: Block) -> BlockMessage | BlockAnswer:
         began = time.perf_counter()
-        fields = super().step(block)
+        message = super().step(block)
         self.seconds.append(time.perf_counter() - began)
-        return fields
+        return message
 
 
 def _fingerprint(turn: Turn) -> dict[str, int]:
     found = {}
     for name, value in {"acquisition.raw": turn.raw, **turn.outputs, "an event": turn.events}.items():
         try:
-            found[name] = hash(wire.pack(value))
+            found[name] = hash(wire.pack(wire.plain_copy(value)))
         except TypeError as error:
             raise CraniuxError(f"{name} cannot be recorded: {error}.") from None
     return found
@@ -67,16 +69,16 @@ def _fingerprint(turn: Turn) -> dict[str, int]:
 def _restore_from_snapshots(ring: LocalRing, seed: int) -> None:
     """Put new chains in place that have only what a run file would hold of the old."""
     for role, old in ring.chains.items():
-        saved = wire.unpack(wire.pack({"settings": old.settings(), "state": old.state()}))
-        chain = Chain(role, list(saved["settings"].values()), seed + 1)
+        saved = wire.unpack_as(Settings, wire.pack(old.settings()))
+        chain = Chain(role, [config_of(each) for each in saved.values()], seed + 1)
         chain.preflight(old.input_signal)
-        for name, settings in saved["settings"].items():
+        for name, settings in saved.items():
             chain.slots[name].adopt_models(settings)
-        chain.restore(saved["state"])
+        chain.restore(wire.unpack_as(ChainState, wire.pack(old.state())))
         chain.events = old.events
         ring.chains[role], ring.steppers[role] = chain, Stepper(chain)
-    ring.head.chain.engine.close()
-    ring.head.chain = ring.chains["acquisition"]
+    ring.producer.chain.engine.close()
+    ring.producer.chain = ring.chains["acquisition"]
 
 
 def _show(ring: LocalRing) -> None:
@@ -86,7 +88,7 @@ def _show(ring: LocalRing) -> None:
             slot.component.watched = True
     for what, value in (("scene", ring.chains["application"].engine.scene()), ("results", ring.results())):
         try:
-            wire.pack(value)
+            wire.plain_copy(value)
         except TypeError as error:
             raise CraniuxError(f"The {what} cannot be sent: {error}.") from None
 
@@ -124,10 +126,10 @@ def check_session(config: SessionConfig, blocks: int = 200, seed: int = 1) -> Re
                 raise CraniuxError(f"{simpler} {cause}")
         raise CraniuxError(f"{difference} {_NOT_RESTORED}")
     medians = {role: float(np.median(stepper.seconds)) for role, stepper in steppers.items()}
-    return Report(medians, ring.head.signal.block_seconds, len(expected), dict(invalid), list(warnings))
+    return Report(medians, ring.producer.signal.block_seconds, len(expected), dict(invalid), list(warnings))
 
 
-def stream_through(config: dict[str, Any], signal: Signal, rows: Array, sizes: Iterator[int]) -> Array:
+def stream_through(config: PartConfig, signal: Signal, rows: Array, sizes: Iterator[int]) -> Array:
     """A stage's output for rows that are cut into blocks of these sizes. `config` is that of a `Slot`."""
     slot = Slot("processing", config, 0)
     Chain("processing", [], 0).preflight_slot(slot, signal)
@@ -150,7 +152,7 @@ def stream_through(config: dict[str, Any], signal: Signal, rows: Array, sizes: I
     return np.concatenate([np.empty((0, *shape)), *outputs])
 
 
-def check_block_sizes(config: dict[str, Any], signal: Signal, rows: Array, seed: int = 1) -> None:
+def check_block_sizes(config: PartConfig, signal: Signal, rows: Array, seed: int = 1) -> None:
     """A stage's rows do not depend on how its input is cut, into empty blocks too."""
     rng = np.random.default_rng(seed)
     usual = stream_through(config, signal, rows, iter(lambda: signal.block_size, None))
@@ -168,7 +170,7 @@ def check_block_sizes(config: dict[str, Any], signal: Signal, rows: Array, seed:
 def check_stages(config: SessionConfig, blocks: int = 60, seed: int = 1) -> None:
     """`check_block_sizes` for each stage of a session, on what the source and the stages before it give."""
     ring = LocalRing(config, seed)
-    rows = np.concatenate([turn.raw for turn in islice(ring, blocks)]) * np.array(ring.head.signal.scale)
+    rows = np.concatenate([turn.raw for turn in islice(ring, blocks)]) * np.array(ring.producer.signal.scale)
     ring.close()
     for chain in ring.chains.values():
         for slot in chain.of_kind("stage"):

@@ -15,9 +15,9 @@ from craniux.engine.step import Stepper
 from craniux.errors import CraniuxError
 from craniux.offline.local_ring import LocalRing, finish_jobs
 from craniux.ring.protocol import Protocol
+from craniux.schema import EvaluationStep
 from craniux.session.config import SessionConfig, absolute_reference
 from craniux.session.files import load_session
-from craniux.session.schema import EvaluationStep
 
 Files = str | Path | Sequence[str | Path]
 
@@ -89,20 +89,21 @@ class Evaluator:
 
     def metrics(self) -> dict[str, Any]:
         share = self._invalid / self._tested if self._tested else None
-        return {**wire.unpack(wire.pack(self.scorer.results())), "invalid_share": share}
+        return {**wire.plain_copy(self.scorer.results()), "invalid_share": share}
 
     def obey(self, step: EvaluationStep) -> None:
-        for order in Protocol(optional_roles=self._config.optional_roles).orders_of(step.model_dump()):
-            if order["role"] not in self.ring.chains:
-                raise CraniuxError(f"An evaluation step gives an order to '{order['role']}', which does not run here.")
-            chain = self.ring.chains[order["role"]]
-            chain.obey([{**order, "number": chain.last_order + 1}])
+        for order in Protocol(optional_roles=self._config.optional_roles).orders_of(step):
+            if order.role not in self.ring.chains:
+                raise CraniuxError(f"An evaluation step gives an order to '{order.role}', which does not run here.")
+            chain = self.ring.chains[order.role]
+            order.number = chain.last_order + 1
+            chain.obey([order])
             finish_jobs(chain)
             failures = [*chain.failures.values()]
             failures += [
                 f"{slot.key}.{name}: {cause}"
                 for slot in chain.slots.values()
-                for name, cause in slot.component._activity.failures.items()
+                for name, cause in slot.side.activity.failures.items()
             ]
             if failures:
                 raise CraniuxError(failures[0])
@@ -110,16 +111,17 @@ class Evaluator:
     def play(self, path: str, training: bool, shuffle_labels: int | None) -> None:
         ring = self.ring
         self._open(path, shuffle_labels if training else None)
-        source = ring.chains["acquisition"].engine
-        ring.head.feedback = b""
+        source = ring.chains["acquisition"].slots[""]
+        ring.producer.feedback = b""
         while (block := ring.read()) is not None:
             # The recording's kinematics are labels, so they reach the decoder only as feedback.
-            block.values, source._produced = {**source._produced.pop("labels", {}), **source._produced}, {}
+            produced = source.side.take_produced()
+            block.values = {**produced.pop("labels", {}), **produced}
             with self._slot.blamed():
                 labels = self.scorer.label(block, training)
             block.values = {}
             turn = ring.send_round(block)
-            ring.head.feedback = wire.pack(labels) if training else b""
+            ring.producer.feedback = wire.pack(labels) if training else b""
             if not training:
                 block.invalid = turn.invalid
                 self._tested, self._invalid = self._tested + 1, self._invalid + bool(turn.invalid)
@@ -128,7 +130,7 @@ class Evaluator:
             for kind, _, text in turn.events:
                 if kind == "warning":
                     log.warning("%s", text)
-        source.close()
+        source.component.close()
 
     def _open(self, path: str, shuffle_labels: int | None) -> None:
         chain = self.ring.chains["acquisition"]
@@ -145,4 +147,4 @@ class Evaluator:
             raise CraniuxError(f"{path} was recorded in other blocks. Give acquisition.block_seconds.")
         chain.slots[""] = slot
         self.ring.steppers["acquisition"] = Stepper(chain)
-        self.ring.head.attach(chain)
+        self.ring.producer.attach(chain)

@@ -5,17 +5,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from craniux import wire
-from craniux.engine.block import Block
+from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
 from craniux.engine.live_source import LiveSource
 from craniux.engine.roles import ROLES
-from craniux.engine.signal import Signal
 from craniux.engine.step import Stepper
 from craniux.errors import CraniuxError
-from craniux.ring.head import Head
+from craniux.messages.blocks import RING_MESSAGES, BlockAnswer, BlockMessage
+from craniux.messages.inputs import CallAction, SetParameters
+from craniux.ring.jobs import run_here
+from craniux.ring.producer import BlockProducer
 from craniux.ring.protocol import Protocol
-from craniux.ring.trainer import copied_arguments, run_here
 from craniux.session.config import SessionConfig
+from craniux.signals import Signal
+
+_ANSWERS: wire.Decoder[BlockAnswer] = wire.Decoder(BlockAnswer)
 
 
 @dataclass
@@ -23,7 +27,7 @@ class Turn:
     """One block's trip. `block` is as acquisition left it; `outputs` has keys such as `processing.control`."""
 
     block: Block
-    raw: Any
+    raw: Array
     outputs: dict[str, Any] = field(default_factory=dict)
     events: list[list[str]] = field(default_factory=list)
     invalid: str = ""
@@ -33,12 +37,14 @@ def finish_jobs(chain: Chain) -> None:
     """Run the background jobs that were asked for, here and now."""
     while jobs := list(chain.new_jobs()):
         for slot, job in jobs:
-            outcome = run_here(job.function, copied_arguments(job))
-            chain.apply({"kind": "job", "slot": slot.id, "number": job.number, **outcome})
+            chain.apply(run_here(slot, job))
 
 
-def over_the_wire(fields: list[Any]) -> Block:
-    return Block.from_wire(wire.unpack(wire.pack(fields)))
+def over_the_wire(message: BlockMessage | BlockAnswer) -> Block:
+    """The block as the next role would get it."""
+    received = RING_MESSAGES.decode(wire.pack(message))
+    assert isinstance(received, BlockMessage)
+    return Block.from_wire(received)
 
 
 def build_chains(
@@ -49,7 +55,7 @@ def build_chains(
     for role in roles:
         chains[role] = chain = Chain(role, config.roles[role].slots(), seed, evaluating)
         described = chain.preflight(signal)
-        signal = described and Signal(**wire.unpack(wire.pack(described.to_dict())))
+        signal = described and wire.unpack_as(Signal, wire.pack(described))
         for name, saved in (config.roles[role].loaded or {}).items():
             chain.slots[name].adopt_models(saved)
     return chains
@@ -58,7 +64,7 @@ def build_chains(
 def check_protocol(protocol: Protocol, chains: dict[str, Chain]) -> None:
     for step in protocol.steps:
         for order in protocol.orders_of(step):
-            chains[order["role"]].check_order(order)
+            chains[order.role].check_order(order)
 
 
 class LocalRing:
@@ -76,43 +82,45 @@ class LocalRing:
         if isinstance(self.chains["acquisition"].engine, LiveSource):
             raise CraniuxError("A live source needs the ring. Use a simulator or playback here.", "acquisition.engine")
         self.steppers = {role: Stepper(chain) for role, chain in self.chains.items()}
-        self.head = Head(Protocol([] if evaluating else config.steps(), config.optional_roles), True, seconds)
-        check_protocol(self.head.protocol, self.chains)
-        self.head.attach(self.chains["acquisition"])
+        self.producer = BlockProducer(
+            Protocol([] if evaluating else config.protocol, config.optional_roles), True, seconds
+        )
+        check_protocol(self.producer.protocol, self.chains)
+        self.producer.attach(self.chains["acquisition"])
 
     def apply(self, changes: dict[str, Any] | None = None, action: str = "", **arguments: Any) -> None:
         """Set live parameters, then call an action, as a client would."""
         for key, value in (changes or {}).items():
             role, _, name = key.partition(".")
-            self.chains[role].apply({"kind": "set", "changes": {name: value}})
+            self.chains[role].apply(SetParameters({name: value}))
         if action:
             role, _, name = action.partition(".")
-            self.chains[role].apply({"kind": "do", "action": name, "arguments": arguments})
+            self.chains[role].apply(CallAction(name, arguments))
             finish_jobs(self.chains[role])
 
     def read(self) -> Block | None:
-        return self.head.read() if self.head.prepare() else None
+        return self.producer.read() if self.producer.prepare() else None
 
     def send_round(self, block: Block) -> Turn:
         turn = Turn(block, block.signal)
-        self.head.commit(block)
-        fields: list[Any] = []
+        self.producer.commit(block)
+        message = None
         for role, stepper in self.steppers.items():
-            block = over_the_wire(fields) if fields else block
-            fields = stepper.step(block)
+            block = over_the_wire(message) if message else block
+            message = stepper.step(block)
             record = stepper.record(block)
-            turn.outputs.update({f"{role}.{name}": value for name, value in record["sampled"].items()})
-            turn.events += record.get("events", [])
+            turn.outputs.update({f"{role}.{name}": value for name, value in record.sampled.items()})
+            turn.events += record.events
             finish_jobs(stepper.chain)
         turn.invalid = block.invalid
-        _, feedback, envelope = fields if "application" in self.chains else (0, b"", {**block.envelope, "trials": 0})
-        self.head.accept(feedback, wire.unpack(wire.pack(envelope)))
+        answer = message if isinstance(message, BlockAnswer) else BlockAnswer(block.index, b"", block.envelope)
+        self.producer.accept(_ANSWERS.decode(wire.pack(answer)))
         return turn
 
     def __iter__(self) -> Iterator[Turn]:
         while (block := self.read()) is not None:
             yield self.send_round(block)
-            if failure := self.head.protocol.failure:
+            if failure := self.producer.protocol.failure:
                 raise CraniuxError(failure)
 
     def run(self) -> dict[str, Any]:

@@ -1,57 +1,22 @@
-"""A run read block by block, and chains rebuilt from its snapshots."""
+"""Chains rebuilt from a run's snapshots, and its inputs as those chains can take them."""
 
-from collections.abc import Iterator
+import copy
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
-from craniux import wire
 from craniux.engine import registry
 from craniux.engine.block import Array, Block, Marker
 from craniux.engine.chain import Chain
 from craniux.engine.declarations import Output
 from craniux.engine.roles import Acquisition, Device
-from craniux.engine.signal import Signal
 from craniux.errors import CraniuxError
-from craniux.recording.run import Run, Variable
-
-_READ_BYTES = 4 << 20
-
-
-class Cursor:
-    """Hands out the rows of a stream of (block, value), for block numbers that only rise."""
-
-    def __init__(self, rows: Iterator[tuple[int, Any]]) -> None:
-        self._rows = rows
-        self._next = next(rows, None)
-
-    def take(self, block: int) -> list[Any]:
-        found = []
-        while self._next and self._next[0] <= block:
-            if self._next[0] == block:
-                found.append(self._next[1])
-            self._next = next(self._rows, None)
-        return found
-
-
-def variable_rows(variable: Variable) -> Iterator[tuple[int, Any]]:
-    first = variable[:1]
-    step = max(1, min(1024, _READ_BYTES // max(1, getattr(first, "nbytes", 1))))
-    for start in range(0, len(variable), step):
-        yield from zip(variable.blocks[start : start + step].tolist(), variable[start : start + step], strict=True)
-
-
-def raw_blocks(run: Run) -> Iterator[tuple[int, int, Array]]:
-    """Each block's index, first sample in the session, and raw samples."""
-    step = max(1, _READ_BYTES // (run.raw.dtype.itemsize * run.raw.shape[1]))
-    held, held_from = run.raw[:0], 0
-    for index, start, count in zip(
-        *(run.timing[name].tolist() for name in ("block", "sample", "samples")), strict=True
-    ):
-        if start + count > held_from + len(held):
-            held, held_from = run.raw[start : start + max(step, count)], start
-        yield index, start + run.attributes["first_sample"], held[start - held_from : start - held_from + count]
+from craniux.messages.inputs import CallAction, Input, JobResult, LoadSettings, SetParameters, SourceFacts
+from craniux.messages.parts import PartConfig, PartSettings, config_of
+from craniux.messages.snapshots import Snapshot
+from craniux.recording.run import Run
+from craniux.signals import Signal
 
 
 def _stand_in_source(run: Run, signal: Signal) -> type[Acquisition]:
@@ -60,28 +25,28 @@ def _stand_in_source(run: Run, signal: Signal) -> type[Acquisition]:
     return type("RecordedSource", (Acquisition,), {**outputs, "preflight": lambda self: signal})
 
 
-def _without_source(part: dict[str, Any]) -> dict[str, Any]:
+def _without_source(part: PartSettings) -> PartSettings:
     return {**part, "parameters": {"exclude": part["parameters"].get("exclude", [])}, "models": {}}
 
 
-def snapshot_configs(run: Run, role: str, snapshot: dict[str, Any]) -> list[dict[str, Any]]:
+def snapshot_configs(run: Run, role: str, snapshot: Snapshot) -> list[PartConfig]:
     """The slots of a snapshot, without devices and with a stand-in for the source."""
-    configs = []
-    for part in snapshot["settings"].values():
+    configs: list[PartConfig] = []
+    for part in snapshot.settings.values():
         if part["kind"] == "acquisition":
-            configs.append({**_without_source(part), "class": _stand_in_source(run, Signal(**snapshot["signal"]))})
+            configs.append({**config_of(_without_source(part)), "stand_in": _stand_in_source(run, snapshot.signal)})
         elif part["kind"] == "device":
-            configs.append({**part, "parameters": {}, "class": Device})
+            configs.append({**config_of(part), "parameters": {}, "stand_in": Device})
         else:
-            configs.append({**part, "reference": _locate(run, part), "recorded": True})
+            configs.append({**config_of(part), "reference": _locate(run, part), "recorded": True})
     return configs
 
 
-def _locate(run: Run, part: dict[str, Any]) -> str:
+def _locate(run: Run, part: PartSettings) -> str:
     """An engine file where it was, or beside the run, or here."""
     in_file = registry.split_file_reference(part["reference"])
     if not in_file:
-        return str(part["reference"])
+        return part["reference"]
     name = in_file[0].replace("\\", "/").rpartition("/")[2]
     present = [path for path in (Path(in_file[0]), run.path.parent / name, Path(name)) if path.is_file()]
     if not present:
@@ -90,66 +55,63 @@ def _locate(run: Run, part: dict[str, Any]) -> str:
     return str((same or present)[0].absolute()) + (f":{in_file[1]}" if in_file[1] else "")
 
 
-def changed_files(configs: list[dict[str, Any]]) -> list[str]:
+def changed_files(configs: list[PartConfig]) -> list[str]:
     files = [
-        (registry.split_file_reference(config["reference"]), config) for config in configs if "class" not in config
+        (registry.split_file_reference(config["reference"]), config) for config in configs if "stand_in" not in config
     ]
     return [in_file[0] for in_file, config in files if in_file and registry.file_hash(in_file[0]) != config["hash"]]
 
 
-def restore_slot(chain: Chain, slot_id: str, snapshot: dict[str, Any]) -> None:
+def restore_slot(chain: Chain, slot_id: str, snapshot: Snapshot) -> None:
     slot = chain.slots[slot_id]
     if slot.component.kind not in ("acquisition", "device"):
-        slot.adopt_models(snapshot["settings"][slot_id])
-        slot.restore(snapshot["state"]["slots"][slot_id])
+        slot.adopt_models(snapshot.settings[slot_id])
+        slot.restore(snapshot.state.slots[slot_id])
 
 
-def rebuild(role: str, configs: list[dict[str, Any]], snapshot: dict[str, Any], seed: int) -> Chain:
+def rebuild(role: str, configs: list[PartConfig], snapshot: Snapshot, seed: int) -> Chain:
     chain = Chain(role, configs, seed)
-    chain.preflight(None if role == "acquisition" else Signal(**snapshot["signal"]))
+    chain.preflight(None if role == "acquisition" else snapshot.signal)
     for slot_id in chain.slots:
         restore_slot(chain, slot_id, snapshot)
-    chain.restore({**snapshot["state"], "slots": {}})
+    chain.restore(replace(snapshot.state, slots={}))
     return chain
 
 
-def for_stand_ins(chain: Chain, given: dict[str, Any]) -> dict[str, Any] | None:
+def for_stand_ins(chain: Chain, given: Input) -> Input | None:
     """An input without what was meant for the source or a device, neither of which runs here."""
 
     def runs(slot_id: str) -> bool:
         return slot_id in chain.slots and chain.slots[slot_id].component.kind not in ("acquisition", "device")
 
-    match given["kind"]:
-        case "set":
-            changes = given["changes"].items()
-            return {
-                **given,
-                "changes": {key: value for key, value in changes if key == "exclude" or runs(key.rpartition(".")[0])},
-            }
-        case "do":
-            return given if runs(given["action"].rpartition(".")[0]) else None
-        case "job":
-            return given if runs(given["slot"]) else None
-        case "load":
-            parts = {name: part for name, part in given["settings"].items() if runs(name)}
+    match given:
+        case SetParameters():
+            changes = given.changes.items()
+            return SetParameters(
+                {key: value for key, value in changes if key == "exclude" or runs(key.rpartition(".")[0])}
+            )
+        case CallAction():
+            return given if runs(given.action.rpartition(".")[0]) else None
+        case JobResult():
+            return given if runs(given.slot) else None
+        case LoadSettings():
+            parts = {name: part for name, part in given.settings.items() if runs(name)}
             if chain.role == "acquisition":
-                parts[""] = _without_source(given["settings"][""])
-            return {**given, "settings": parts}
-        case "source":
+                parts[""] = _without_source(given.settings[""])
+            return LoadSettings(parts)
+        case SourceFacts():
             return None
     return given
 
 
-def source_block(
-    chain: Chain, index: int, sample: int, raw: Array, feedback: bytes, inputs: list[dict[str, Any]]
-) -> Block:
+def source_block(chain: Chain, index: int, sample: int, raw: Array, feedback: bytes, inputs: list[Input]) -> Block:
     """The block as the source gave it."""
     block = Block(np.array(raw), index, sample, rate=chain.source_signal.rate, feedback=feedback)
     for given in inputs:
-        if given["kind"] == "source":
-            given = wire.unpack(wire.pack(given))
-            block.markers = [Marker(*marker) for marker in given["markers"]]
-            block.invalid, block.bad_channels = given["invalid"], given["bad_channels"]
-            block.verdicts, block.envelope["dropped"] = given.get("verdicts", {}), given.get("dropped", [])
-            chain.engine._produced = given["values"]
+        if isinstance(given, SourceFacts):
+            facts = copy.deepcopy(given)
+            block.markers = [Marker(*marker) for marker in facts.markers]
+            block.invalid, block.bad_channels = facts.invalid, facts.bad_channels
+            block.verdicts, block.envelope.dropped = facts.verdicts, facts.dropped
+            chain.slots[""].side.produced = facts.values
     return block

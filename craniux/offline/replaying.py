@@ -16,11 +16,20 @@ from craniux.engine.block import Array, Block
 from craniux.engine.roles import ROLES
 from craniux.engine.step import Stepper
 from craniux.errors import CraniuxError, explain
+from craniux.messages.blocks import BlockAnswer, BlockMessage
+from craniux.messages.inputs import Input
+from craniux.messages.records import BlockRecord
+from craniux.messages.snapshots import FirstFeedback, Snapshot
 from craniux.offline import recorded
 from craniux.offline.local_ring import over_the_wire
 from craniux.offline.what_if import WhatIf
 from craniux.recording.columns import to_json
+from craniux.recording.rows import Cursor, packed_rows, raw_blocks, variable_rows
 from craniux.recording.run import Run
+
+_INPUTS: wire.Decoder[list[Input]] = wire.Decoder(list[Input])
+_RECORDS: wire.Decoder[BlockRecord] = wire.Decoder(BlockRecord)
+_SNAPSHOTS: wire.Decoder[Snapshot] = wire.Decoder(Snapshot)
 
 
 @dataclass
@@ -54,25 +63,26 @@ def replay(path: str | Path, set: Mapping[str, Any] | None = None, *, tolerance:
         roles = [_Role(run, role, outcome, tolerance) for role in ROLES]
         what_if = WhatIf(run, set) if set else None
         feedback: bytes | None = None
-        for index, sample, raw in recorded.raw_blocks(run):
+        for index, sample, raw in raw_blocks(run):
             incoming = {role.name: role.begin_block(index) for role in roles}
-            if start := incoming["acquisition"]:
-                feedback = start["feedback"]
+            if isinstance(start := incoming["acquisition"], FirstFeedback):
+                feedback = start.feedback
             if what_if:
                 what_if.step(
                     index, sample, raw, feedback or b"", {role.name: (role.snapshot, role.inputs) for role in roles}
                 )
-            fields = None
+            message = None
             if feedback is not None and roles[0].stepper:
-                fields = roles[0].step(
+                message = roles[0].step(
                     recorded.source_block(roles[0].stepper.chain, index, sample, raw, feedback, roles[0].inputs)
                 )
             else:
                 roles[0].step(None)
             for role in roles[1:]:
-                fields = fields or incoming[role.name]
-                fields = role.step(over_the_wire(fields) if fields else None)
-            feedback = fields[1] if fields else None
+                if not message and isinstance(stored := incoming[role.name], list):
+                    message = wire.convert([0, *stored], BlockMessage)
+                message = role.step(over_the_wire(message) if message else None)
+            feedback = message.feedback if isinstance(message, BlockAnswer) else None
             outcome.blocks += 1
             outcome.unchecked += any(role.skipped for role in roles)
             if outcome.difference and not what_if:
@@ -103,9 +113,9 @@ class _Role:
 
     def __init__(self, run: Run, name: str, outcome: Replay, tolerance: float) -> None:
         self._run, self.name, self._outcome, self._tolerance = run, name, outcome, tolerance
-        self._snapshots = recorded.Cursor(run._packed(name, "state"))
-        self._inputs = recorded.Cursor(run._packed(name, "inputs"))
-        self._ran = recorded.Cursor((block, None) for block in run.file[name]["blocks/block"][:].tolist())
+        self._snapshots = Cursor(packed_rows(run, name, "state"))
+        self._inputs = Cursor(packed_rows(run, name, "inputs"))
+        self._ran = Cursor((block, None) for block in run.file[name]["blocks/block"][:].tolist())
         variables = {key.partition(".")[2]: each for key, each in run.sampled.items() if key.startswith(f"{name}.")}
         if name == "acquisition":
             # The source's own outputs are inputs.
@@ -113,28 +123,29 @@ class _Role:
             variables = {key: each for key, each in variables.items() if key not in declared}
         self._declared = {key.partition(".")[2] for key in run.declared("outputs") if key.startswith(f"{name}.")}
         self._streams = {key for key, each in variables.items() if each.attributes.get("rate")}
-        self._variables = {key: recorded.Cursor(recorded.variable_rows(each)) for key, each in variables.items()}
+        self._variables = {key: Cursor(variable_rows(each)) for key, each in variables.items()}
         commands = sorted(run.events("command") if name == "application" else [], key=lambda event: event.block)
-        self._commands = recorded.Cursor((event.block, [event.source, event.text]) for event in commands)
+        self._commands = Cursor((event.block, [event.source, event.text]) for event in commands)
         self.stepper: Stepper | None = None
-        self.snapshot: dict[str, Any] | None = None
-        self.inputs: list[dict[str, Any]] = []
+        self.snapshot: Snapshot | None = None
+        self.inputs: list[Input] = []
         self.skipped = False
 
-    def begin_block(self, index: int) -> Any:
+    def begin_block(self, index: int) -> FirstFeedback | list[Any] | None:
         """Take up this block's inputs and any snapshot. Returns what the snapshot says that the role was given."""
         self._index = index
-        self.inputs = [given for packed in self._inputs.take(index) for given in wire.unpack(packed)]
+        self.inputs = [given for packed in self._inputs.take(index) for given in _INPUTS.decode(packed)]
         self.snapshot = None
         if not (snapshots := self._snapshots.take(index)):
             return None
-        self.snapshot, snapshot = wire.unpack(snapshots[-1]), wire.unpack(snapshots[-1])
+        # Twice, since the chain changes the arrays that it is restored from.
+        self.snapshot, snapshot = _SNAPSHOTS.decode(snapshots[-1]), _SNAPSHOTS.decode(snapshots[-1])
         configs = recorded.snapshot_configs(self._run, self.name, snapshot)
         self._outcome.changed_files = sorted({*self._outcome.changed_files, *recorded.changed_files(configs)})
         self.stepper = Stepper(recorded.rebuild(self.name, configs, snapshot, self._run.attributes["seed"]))
-        return snapshot["incoming"]
+        return snapshot.incoming
 
-    def step(self, block: Block | None) -> list[Any] | None:
+    def step(self, block: Block | None) -> BlockMessage | BlockAnswer | None:
         ran = bool(self._ran.take(self._index))
         self.skipped = ran and not (block and self.stepper)
         if not (ran and block and self.stepper):
@@ -142,13 +153,13 @@ class _Role:
             return None
         chain = self.stepper.chain
         # The protocol's orders are among the inputs.
-        block.envelope.pop("orders", None)
+        block.envelope.orders = []
         try:
             for given in self.inputs:
                 if usable := recorded.for_stand_ins(chain, given):
                     with suppress(CraniuxError):
                         chain.apply(usable)
-            fields = self.stepper.step(block)
+            message = self.stepper.step(block)
             record = self.stepper.record(block)
         except Exception as error:
             self._differ(f"{self.name} raised, which it did not when recorded:\n{explain(error)}")
@@ -156,11 +167,11 @@ class _Role:
             return None
         # Their results are inputs too.
         list(chain.new_jobs())
-        self._compare(wire.unpack(wire.pack(record)))
-        return fields
+        self._compare(_RECORDS.decode(wire.pack(record)))
+        return message
 
-    def _compare(self, record: dict[str, Any]) -> None:
-        computed = record["sampled"]
+    def _compare(self, record: BlockRecord) -> None:
+        computed = record.sampled
         if self.name == "acquisition" and self.stepper:
             computed = {
                 key: value for key, value in computed.items() if key not in self.stepper.chain.engine.declared_outputs
@@ -179,7 +190,7 @@ class _Role:
                 rows = list(rows[0])
             if len(rows) != len(stored) or not all(map(_same, rows, stored, repeat(self._tolerance))):
                 self._differ(f"{self.name}.{key} was {_brief(stored)}, and is now {_brief(rows)}")
-        commands = [[source, text] for kind, source, text in record.get("events", ()) if kind == "command"]
+        commands = [[source, text] for kind, source, text in record.events if kind == "command"]
         if commands != (stored := self._commands.take(self._index)):
             self._differ(f"the commands were {stored}, and are now {commands}")
 

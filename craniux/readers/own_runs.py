@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from craniux.engine.block import Marker
-from craniux.offline.recorded import Cursor, variable_rows
 from craniux.readers.recording import ReadOptions, Recording
+from craniux.recording.rows import Cursor, variable_rows
 from craniux.recording.run import Run
 
 

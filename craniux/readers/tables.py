@@ -26,7 +26,7 @@ class Table:
 def read_table(path: str | Path) -> Table:
     """A table with an optional title, header and column of names, or a `CraniuxError` that names the line.
 
-    Match names with `craniux.engine.signal.find_channels`, which ignores case and padding.
+    Match names with `craniux.signals.find_channels`, which ignores case and padding.
     """
     sheet = read_sheet(Path(path), read_text(Path(path), MAX_TABLE_BYTES).split("\n"))
     rows = list(sheet.rows)

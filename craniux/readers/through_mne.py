@@ -107,7 +107,7 @@ def _edf_rows(
     path: Path, raw: Any, picks: list[int], options: ReadOptions, notes: list[str]
 ) -> tuple[_Rows | _MixedRateRows, list[str]]:
     """MNE takes every unit that it does not know for volts, so its scaling is undone and done again."""
-    layout = raw._raw_extras[0]
+    layout = raw._raw_extras[0]  # noqa: SLF001
     places = [int(layout["sel"][number]) for number in picks]
     stated = _stated_units(path, len(layout["n_samps"]), notes)
     units = [stated[place] or options.unit or "µV" for place in places]

@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.engine.signal import Signal, find_channels
 from craniux.errors import CraniuxError, listing
 from craniux.readers.tables import read_table
+from craniux.signals import Signal, find_channels
 
 
 def find_features(names: Sequence[str], signal: Signal, key: str = "") -> list[int]:

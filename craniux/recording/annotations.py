@@ -2,10 +2,9 @@
 
 import datetime
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-if TYPE_CHECKING:
-    from craniux.recording.run import Run
+from craniux.recording.events import MarkedSignal
 
 
 class Annotation(NamedTuple):
@@ -16,7 +15,7 @@ class Annotation(NamedTuple):
     text: str
 
 
-def annotations(run: "Run") -> list[Annotation]:
+def annotations(run: MarkedSignal) -> list[Annotation]:
     """Markers and stimuli keep their label, lost samples are `BAD_gap` or `BAD_missing`, and the rest `kind: text`."""
     found, samples = [], len(run.raw)
     for event in run.events():
@@ -34,7 +33,7 @@ def annotations(run: "Run") -> list[Annotation]:
     return found
 
 
-def start_time(run: "Run") -> datetime.datetime | None:
+def start_time(run: MarkedSignal) -> datetime.datetime | None:
     """None for a run whose identifiers are left out."""
     text = run.attributes.get("start_time")
     return datetime.datetime.fromisoformat(text) if text else None

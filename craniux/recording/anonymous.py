@@ -40,7 +40,7 @@ class AnonymousRun(Run):
         kept = {name: self.attributes[name] for name in _KEPT if name in self.attributes}
         self.attributes = {**kept, "results": self.without_names(kept["results"]), "investigators": []}
         for variables in (self.sampled, self.controls):
-            variables.update({key: _Scrubbed(self, key, each._group) for key, each in variables.items()})
+            variables.update({key: _Scrubbed(self, key, each.group) for key, each in variables.items()})
 
     def without_names(self, value: Any) -> Any:
         if isinstance(value, str):

@@ -2,16 +2,18 @@
 
 import datetime
 import re
+from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.engine.signal import VOLTS
 from craniux.errors import CraniuxError
 from craniux.recording.annotations import annotations, distinct_names, start_time
-from craniux.recording.run import Run
+from craniux.recording.events import MarkedSignal
+from craniux.recording.opening import open_file
+from craniux.signals import VOLTS
 
 
 def _channel_type(name: str, unit: str, voltage_type: str) -> str:
@@ -24,7 +26,7 @@ def _channel_type(name: str, unit: str, voltage_type: str) -> str:
 class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
     """Voltages are in volts, as MNE wants. It opens the file for each read, so it outlives the `Run`."""
 
-    def __init__(self, run: Run, channel_type: str = "eeg") -> None:
+    def __init__(self, run: MarkedSignal, channel_type: str = "eeg") -> None:
         if not len(run.raw):
             raise CraniuxError(f"{run.path} holds no samples, and MNE needs some.")
         types = [_channel_type(*each, channel_type) for each in zip(run.channels, run.channel_units, strict=True)]
@@ -48,7 +50,7 @@ class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
         self, data: Array, picks: Any, file: int, start: int, stop: int, calibration: Array, mixing: Array | None
     ) -> None:
         """The method by which MNE reads every format lazily."""
-        with Run(self.filenames[file]) as run:
-            rows = run.raw[start:stop]
+        with open_file(Path(self.filenames[file])) as opened:
+            rows = opened["acquisition/raw"][start:stop]
         signal = np.multiply(rows, self._raw_extras[file]["factors"], dtype=np.float64).T[picks]
         data[:] = signal * calibration if mixing is None else mixing @ signal

@@ -22,9 +22,9 @@ _FRAME = struct.Struct("<4sIII")
 _SEARCH_BYTES = 1 << 20
 
 
-def recorder_entry(record: dict[str, Any]) -> bytes:
-    """An entry that the recorder itself adds to a journal."""
-    return STAMP.pack(b"", 0, 0, ROLE_NUMBERS["recorder"], RECORD_KINDS[record["kind"]], 0) + wire.pack(record)
+def _header_entry(header: dict[str, Any]) -> bytes:
+    stamp = STAMP.pack(b"", 0, 0, ROLE_NUMBERS["recorder"], RECORD_KINDS["header"], 0)
+    return stamp + wire.pack({**header, "kind": "header", "journal_version": JOURNAL_VERSION})
 
 
 def _lock(file: IO[bytes]) -> bool:
@@ -59,7 +59,7 @@ class JournalWriter:
         try:
             # Twice, since every other record depends on it.
             for _ in range(2):
-                journal.append(recorder_entry({**header, "kind": "header", "journal_version": JOURNAL_VERSION}))
+                journal.append(_header_entry(header))
             journal.sync()
             sync_folder(path.parent)
         except OSError:
@@ -113,7 +113,7 @@ class JournalReader:
                     self.position += _FRAME.size + len(entry)
                     yield Stamp(*STAMP.unpack_from(entry)), entry[STAMP.size :]
 
-    def _read_entry(self, file: Any, end: int) -> bytes | None:
+    def _read_entry(self, file: IO[bytes], end: int) -> bytes | None:
         frame = file.read(_FRAME.size)
         if len(frame) < _FRAME.size:
             return None
@@ -125,7 +125,7 @@ class JournalReader:
         return entry if zlib.crc32(entry) == checksum else None
 
     @staticmethod
-    def _find_mark(file: Any, start: int, end: int) -> int:
+    def _find_mark(file: IO[bytes], start: int, end: int) -> int:
         for offset in range(start, end, _SEARCH_BYTES):
             file.seek(offset)
             if (found := file.read(_SEARCH_BYTES + len(_MARK)).find(_MARK)) >= 0:

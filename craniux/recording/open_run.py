@@ -7,6 +7,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from craniux.messages.status import ClosedRun
 from craniux.recording.journal import SUFFIX, JournalWriter
 from craniux.recording.records import RECORD_KINDS, Stamp
 from craniux.recording.writer import RunWriter
@@ -30,14 +31,14 @@ def create_journal(folder: Path, header: dict[str, Any]) -> JournalWriter:
 
 
 class OpenRun:
-    """`outcome` is set when the thread has ended: the `path` of the run, or an `error`."""
+    """`outcome` is set when the thread has ended."""
 
     def __init__(self, journal: JournalWriter) -> None:
         self.journal = journal
         self.path = journal.path.with_suffix(".h5")
         self.ended_roles: set[int] = set()
         self.blocks = self.synced_blocks = 0
-        self.outcome: dict[str, Any] | None = None
+        self.outcome: ClosedRun | None = None
         self.closing = threading.Event()
         self._thread = threading.Thread(target=self._build, name="builder", daemon=True)
         self._thread.start()
@@ -61,14 +62,14 @@ class OpenRun:
 
     def _build(self) -> None:
         outcome = self._try_to_build()
-        if "error" in outcome:
+        if outcome.error:
             # Most likely the disk was full. The journal alone goes on, and there may be room by the end.
             self.closing.wait()
             outcome = self._try_to_build()
         self.journal.close()
         self.outcome = outcome
 
-    def _try_to_build(self) -> dict[str, Any]:
+    def _try_to_build(self) -> ClosedRun:
         writer = None
         try:
             writer = RunWriter(self.journal.path, self.path)
@@ -80,14 +81,14 @@ class OpenRun:
             if writer:
                 writer.discard()
             cause = str(error).partition("\n")[0][:300]
-            return {
-                "error": f"{self.path.name} could not be written ({cause}). Its journal holds the run: "
+            return ClosedRun(
+                error=f"{self.path.name} could not be written ({cause}). Its journal holds the run: "
                 f"make room on the disk, then run: craniux recover {self.path.parent}"
-            }
+            )
         self.journal.close()
         if writer.refused or writer.damaged_bytes:
             self.journal.path.rename(self.journal.path.with_suffix(".damaged"))
             log.error("Some records of %s could not be written, so its journal is kept beside it.", self.path.name)
         else:
             self.journal.path.unlink()
-        return {"path": str(self.path)}
+        return ClosedRun(str(self.path))

@@ -6,17 +6,24 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import zmq
+from msgspec.structs import asdict
 
 from craniux import wire
 from craniux.errors import CraniuxError
+from craniux.messages import to_recorder
+from craniux.messages.records import RawRecord
+from craniux.messages.request import Ping
+from craniux.messages.setup import RecorderSetup
+from craniux.messages.status import ClosedRun, RecorderStatus
+from craniux.messages.to_parent import Ports
 from craniux.recording.journal import SUFFIX, JournalReader, JournalWriter, read_header
 from craniux.recording.open_run import OpenRun, create_journal
 from craniux.recording.records import ACKNOWLEDGEMENT, DELIVERY, ENTRY_LENGTH, RECORD_KINDS, ROLE_NAMES, STAMP, Stamp
-from craniux.ring.child import Parent
-from craniux.ring.network import Answers, Network
+from craniux.transport.calls import Answerer, Handlers
+from craniux.transport.child import Parent
+from craniux.transport.network import Network
 
 _SYNC_SECONDS = 0.2
 # Records are taken in batches, so that the recorder does not wake, and take a core, while a block is in the ring.
@@ -40,24 +47,24 @@ class _Stream:
 class Recorder:
     """Runs are counted from 1 in each session; their files take the next free number of their folder."""
 
-    def __init__(self, setup: dict[str, Any], parent: Parent) -> None:
-        self._parent, self._header = parent, dict(setup["header"])
-        self._folder = Path(setup["out"]).absolute()
-        self._reserve = setup["limits"]["free_megabytes"] * 1e6
-        self._network = Network(setup["key"], setup["listen"], setup["ports"])
-        self._inbox, inbox_port = self._network.listen(zmq.ROUTER)
+    def __init__(self, setup: RecorderSetup, parent: Parent) -> None:
+        self._parent, self._header = parent, asdict(setup.header)
+        self._folder = Path(setup.out).absolute()
+        self._reserve = setup.free_megabytes * 1e6
+        self._network = Network(setup.placement.key, setup.placement.listen, setup.placement.ports)
+        inbox, inbox_port = self._network.listen(zmq.ROUTER)
         self._records, records_port = self._network.listen(zmq.ROUTER, rcvhwm=2000)
-        self._answers = Answers(self._inbox, self, ["status"])
+        self._answerer = Answerer(inbox, Handlers(self))
         self._streams: dict[bytes, _Stream] = {}
         self._runs: dict[int, OpenRun] = {}
-        self._outcomes: dict[int, dict[str, Any]] = dict(setup["closed_runs"])
+        self._outcomes = dict(setup.closed_runs)
         self._last_blocks = dict.fromkeys(ROLE_NAMES, -1)
-        self._last_raw = b""
+        self._last_raw: bytes | memoryview = b""
         self._write_error = ""
         self._sync_at = 0.0
         self._bytes_per_second = 0.0
         self._journal_bytes, self._measured_at = 0, time.monotonic()
-        parent.tell({"kind": "ports", "inbox": inbox_port, "records": records_port})
+        parent.tell(Ports(inbox_port, records=records_port))
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             self._take_up_journals()
@@ -75,7 +82,7 @@ class Recorder:
 
     def _take_up(self, path: Path, run: int) -> None:
         if path.with_suffix(".h5").exists():
-            self._outcomes[run] = {"path": str(path.with_suffix(".h5"))}
+            self._outcomes[run] = ClosedRun(str(path.with_suffix(".h5")))
             path.unlink()
             return
         stamps, whole, reader = [], 0, JournalReader(path)
@@ -106,16 +113,13 @@ class Recorder:
         leave_at = None
         while self._runs or leave_at is None or time.monotonic() < leave_at - _SECONDS_FOR_LAST_RECORDS + 0.1:
             more = self._take_records()
-            if self._inbox.poll(0 if more else _BATCH_MS):
-                peer, *parts = self._inbox.recv_multipart()
-                with suppress(wire.MalformedMessageError):
-                    self._answers.serve(peer, wire.unpack(parts[0]))
+            self._answerer.serve_next(0 if more else _BATCH_MS)
             if time.monotonic() >= self._sync_at:
                 self._sync()
             if self._parent.gone.is_set():
                 leave_at = leave_at or time.monotonic() + _SECONDS_FOR_LAST_RECORDS
                 if time.monotonic() >= leave_at:
-                    self.on_close_runs(max(self._runs, default=0))
+                    self.on_close_runs(to_recorder.CloseRuns(max(self._runs, default=0)))
         self._network.close()
 
     def _take_records(self) -> bool:
@@ -167,7 +171,7 @@ class Recorder:
             stream.lacking = True
             self._write_error = f"Cannot write to {self._folder}: {error.strerror}. The engines hold their records."
 
-    def _note(self, stamp: Stamp, packed: Any) -> None:
+    def _note(self, stamp: Stamp, packed: bytes | memoryview) -> None:
         if stamp.kind == RECORD_KINDS["raw"]:
             self._last_raw = packed
         elif stamp.kind == RECORD_KINDS["block"]:
@@ -197,8 +201,8 @@ class Recorder:
             if run.outcome:
                 self._outcomes[number] = run.outcome
                 del self._runs[number]
-                if "error" in run.outcome:
-                    log.error(run.outcome["error"])
+                if run.outcome.error:
+                    log.error(run.outcome.error)
             elif len(run.ended_roles) == 3 and not run.closing.is_set():
                 run.close()
             if run.closing.is_set():
@@ -209,11 +213,10 @@ class Recorder:
 
     # Requests
 
-    def on_ping(self) -> None:
+    def on_ping(self, request: Ping) -> None:
         pass
 
-    def on_check_space(self) -> list[str]:
-        """Refuse to start a run on a disk that is full, and name the journals that earlier sessions left."""
+    def on_check_space(self, request: to_recorder.CheckSpace) -> list[str]:
         if problem := self._write_error or self._lack_of_space():
             raise CraniuxError(problem)
         ours = {run.journal.path for run in self._runs.values()}
@@ -235,46 +238,42 @@ class Recorder:
             "Make room on that disk."
         )
 
-    def on_annotate(self, attributes: dict[str, Any]) -> None:
-        """Set attributes of the runs that open from now on."""
-        self._header.update(attributes)
+    def on_annotate(self, request: to_recorder.Annotate) -> None:
+        self._header.update(asdict(request))
 
-    def on_position(self) -> dict[str, Any]:
-        """For a restart: the newest run, each role's next block in the journal, and acquisition's next sample."""
+    def on_find_positions(self, request: to_recorder.FindPositions) -> to_recorder.Positions:
         while self._take_records():
             pass
-        position: dict[str, Any] = {role: [block + 1, 0] for role, block in self._last_blocks.items()}
-        position["run"] = max([0, *self._runs, *self._outcomes])
+        roles = {role: to_recorder.Position(block + 1, 0) for role, block in self._last_blocks.items()}
         if self._last_raw:
-            record = wire.unpack(self._last_raw)
-            position["acquisition"] = [record["block"] + 1, record["sample"] + len(record["raw"])]
-        return position
+            record = wire.unpack_as(RawRecord, self._last_raw)
+            roles["acquisition"] = to_recorder.Position(record.block + 1, record.sample + len(record.raw))
+        return to_recorder.Positions(max([0, *self._runs, *self._outcomes]), roles)
 
-    def on_close_runs(self, last: int) -> bool:
-        """Close the runs up to this one with what they have, for when a role cannot send its end."""
+    def on_close_runs(self, request: to_recorder.CloseRuns) -> bool:
         self._take_records()
         for number, run in self._runs.items():
-            if number <= last and not run.closing.is_set():
+            if number <= request.last and not run.closing.is_set():
                 with suppress(OSError):
                     run.sync()
                 run.close()
         return True
 
-    def on_status(self, results: bool = False) -> dict[str, Any]:
+    def on_status(self, request: to_recorder.Status) -> RecorderStatus:
         free = self._free_bytes()
         alarms = [self._write_error] if self._write_error else []
         if self._bytes_per_second and (minutes := (free - self._reserve) / (2 * self._bytes_per_second) / 60) < 10:
             alarms.append(f"The disk of {self._folder} will be full in about {max(0, minutes):.0f} minutes.")
         newest = self._runs[max(self._runs)] if self._runs else None
-        return {
-            "open_runs": {number: run.closing.is_set() for number, run in self._runs.items()},
-            "closed_runs": self._outcomes,
-            "alarms": alarms,
-            "full": self._write_error or self._lack_of_space(),
-            "disk": {
+        return RecorderStatus(
+            open_runs={number: run.closing.is_set() for number, run in self._runs.items()},
+            closed_runs=self._outcomes,
+            alarms=alarms,
+            full=self._write_error or self._lack_of_space(),
+            disk={
                 "path": str(newest.path) if newest else "",
                 "blocks": newest.synced_blocks if newest else 0,
                 "bytes": newest.journal.synced_size if newest else 0,
                 "free_bytes": free,
             },
-        }
+        )

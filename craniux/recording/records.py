@@ -1,13 +1,16 @@
 """The fixed-size parts of what engines and the recorder exchange."""
 
 import struct
-from typing import NamedTuple
+from typing import NamedTuple, get_args
+
+from craniux.messages.records import Record
 
 ROLE_NAMES = ("acquisition", "processing", "application", "recorder")
 ROLE_NUMBERS = {name: number for number, name in enumerate(ROLE_NAMES)}
 RECORD_KINDS = {
     kind: number for number, kind in enumerate(("probe", "begin", "raw", "block", "events", "frames", "end", "header"))
 }
+KIND_OF_RECORD = {kind: RECORD_KINDS[kind.__struct_config__.tag] for kind in get_args(Record)}
 
 # In front of each packed record, on the socket and in the journal.
 STAMP = struct.Struct("<8sQIBBq")

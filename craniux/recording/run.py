@@ -1,8 +1,6 @@
 """Reads a run file lazily."""
 
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from types import TracebackType
@@ -15,27 +13,14 @@ from craniux.engine.block import Array
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, unknown
 from craniux.recording.columns import read_values
-from craniux.recording.journal import SUFFIX
+from craniux.recording.events import Event as Event
+from craniux.recording.opening import damaged, open_file
 from craniux.recording.trials import trial_table
-from craniux.recording.writer import FORMAT_VERSION
 
 if TYPE_CHECKING:
     import mne
 
 _JSON_ATTRIBUTES = ("configuration", "results", "versions", "clock_offsets")
-
-
-@dataclass
-class Event:
-    """`sample` is a row of the run's raw data, and `duration` is in samples."""
-
-    block: int
-    sample: int
-    duration: int
-    kind: str
-    source: str
-    text: str
-    data: dict[str, Any]
 
 
 def plain_attributes(node: Any) -> dict[str, Any]:
@@ -49,16 +34,16 @@ class Variable:
     """A sampled variable or a control. Index it for some rows; nothing is read until then."""
 
     def __init__(self, run: "Run", key: str, group: h5py.Group) -> None:
-        self.key, self._run, self._group = key, run, group
+        self.key, self._run, self.group = key, run, group
         self.attributes = plain_attributes(group)
         self.unit: str = self.attributes.get("unit", "")
         self.layout: str = self.attributes.get("layout", "json")
 
     def __len__(self) -> int:
-        return len(self._group["block"])
+        return len(self.group["block"])
 
     def __getitem__(self, rows: slice) -> Any:
-        return read_values(self._group, rows)
+        return read_values(self.group, rows)
 
     @property
     def values(self) -> Any:
@@ -67,7 +52,7 @@ class Variable:
 
     @cached_property
     def blocks(self) -> Array:
-        blocks: Array = self._group["block"][:]
+        blocks: Array = self.group["block"][:]
         return blocks
 
     @property
@@ -77,7 +62,7 @@ class Variable:
         Where one block gave several rows of a stream, the last is at the block's end and the others before it.
         """
         blocks, rate = self.blocks, self.attributes.get("rate")
-        times = self._run.times_of(blocks, end="/sampled/" in self._group.name)
+        times = self._run.times_of(blocks, end="/sampled/" in self.group.name)
         if rate:
             first, after = (np.searchsorted(blocks, blocks, side) for side in ("left", "right"))
             spacing = np.minimum(1 / rate, (times - self._run.times_of(blocks)) / (after - first))
@@ -95,7 +80,7 @@ class Run:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        self.file = _open(self.path)
+        self.file = open_file(self.path)
         try:
             self._read_header()
         except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -221,54 +206,6 @@ class Run:
             if not kinds or kind in kinds
         ]
         return sorted(events, key=lambda event: event.sample)
-
-    def _packed(self, role: str, name: str) -> Iterator[tuple[int, bytes]]:
-        """The block and the packed value of each row of a role's `state` or `inputs`."""
-        group = self.file[role][name]
-        step = 1 if name == "state" else 256
-        for start in range(0, len(group["block"]), step):
-            rows = slice(start, start + step)
-            yield from zip(group["block"][rows].tolist(), map(bytes, group["value"][rows]), strict=True)
-
-
-def damaged(path: Path, error: Exception) -> CraniuxError:
-    return CraniuxError(f"{path} is damaged ({error!s:.200}). Copy it again from where it was recorded.")
-
-
-def _open(path: Path) -> h5py.File:
-    unfinished = path.suffix in (SUFFIX, ".partial") or (not path.exists() and path.with_suffix(SUFFIX).exists())
-    if unfinished:
-        raise CraniuxError(
-            f"{path} is still being written, or its session crashed. Wait for the run to close; "
-            f"if no session is running, run: craniux recover {path.parent}"
-        )
-    if path.is_dir():
-        raise CraniuxError(f"{path} is a folder. Give one of the .h5 files in it.")
-    if not path.is_file():
-        raise CraniuxError(f"There is no file {path}. Check the path.")
-    try:
-        if not h5py.is_hdf5(path):
-            raise CraniuxError(f"{path} is not a Craniux run. Give an .h5 file that a session recorded.")
-        try:
-            # As h5py does by default, since one process cannot hold a file both with and without a lock.
-            file = h5py.File(path, "r")
-        except OSError:
-            file = h5py.File(path, "r", locking=False)
-    except OSError as error:
-        cause = "was cut short" if "truncated" in str(error) else f"cannot be opened ({error})"
-        raise CraniuxError(f"{path} {cause}. Copy it again from where it was recorded.") from error
-    try:
-        version, has_raw = file.attrs.get("format_version"), "acquisition/raw" in file
-    except (OSError, KeyError, RuntimeError) as error:
-        file.close()
-        raise damaged(path, error) from error
-    if isinstance(version, np.integer) and version > FORMAT_VERSION:
-        file.close()
-        raise CraniuxError(f"{path} has format {version}, and this Craniux reads up to {FORMAT_VERSION}. Update it.")
-    if version is None or not has_raw:
-        file.close()
-        raise CraniuxError(f"{path} is an HDF5 file, but not a Craniux run. Give one that a session recorded.")
-    return file
 
 
 def open_run(path: str | Path) -> Run:

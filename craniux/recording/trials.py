@@ -1,15 +1,14 @@
 """A run's trials as a table."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from craniux.recording.run import Run
+from craniux.recording.events import MarkedSignal
 
 
-def trial_table(run: "Run") -> dict[str, Any]:
+def trial_table(run: MarkedSignal) -> dict[str, Any]:
     """A trial starts at the `first_block` that its task reported, or else where the trial before it stopped."""
     events = run.events("trial")
     outcomes = [_outcome(event.text) for event in events]

@@ -10,10 +10,13 @@ import numpy as np
 
 from craniux import wire
 from craniux.errors import CraniuxError
+from craniux.messages import records
+from craniux.messages.parts import PartDescription
 from craniux.places import sync_folder
 from craniux.recording.columns import BYTES, TEXT, Column, Series, storable, to_json
 from craniux.recording.journal import JournalReader
 from craniux.recording.records import RECORD_KINDS, ROLE_NAMES
+from craniux.wire import Array
 
 FORMAT_VERSION = 1
 
@@ -47,7 +50,7 @@ class RunWriter:
         self._last_numbers: dict[bytes, int] = {}
         self._last_blocks = dict.fromkeys([*_ENGINE_ROLES, "raw"], -1)
         self._ended: set[str] = set()
-        self._raw: list[Any] = []
+        self._raw: list[Array] = []
         self._raw_bytes = self._rows = 0
         self._first_sample: int | None = None
         self._next_sample = 0
@@ -92,40 +95,58 @@ class RunWriter:
                     continue
                 self._last_numbers[stamp.stream] = stamp.number
             try:
-                record = wire.unpack(packed)
-                if record["kind"] not in RECORD_KINDS:
-                    raise ValueError("unknown kind of record")
-                getattr(self, f"_take_{record['kind']}")(ROLE_NAMES[stamp.role], record)
+                if stamp.kind == RECORD_KINDS["header"]:
+                    self._take_header(wire.unpack(packed))
+                else:
+                    self._take(ROLE_NAMES[stamp.role], records.RECORDS.decode(packed))
                 self.records += 1
             except (wire.MalformedMessageError, KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
                 self.refused += 1
                 self._event(stamp.block, None, "fault", "recorder", f"A record could not be written: {error!r}")
 
-    def _take_header(self, role: str, record: dict[str, Any]) -> None:
+    def _take(self, role: str, record: records.Record) -> None:
+        match record:
+            case records.BeginRecord():
+                self._take_begin(role, record)
+            case records.RawRecord():
+                self._take_raw(role, record)
+            case records.BlockRecord():
+                self._take_block(role, record)
+            case records.EventsRecord():
+                self._take_changes(role, record)
+            case records.FramesRecord():
+                for block, shown_ns in record.frames:
+                    self._row("display", block=block, shown_ns=shown_ns)
+            case records.EndRecord():
+                self._ended.add(role)
+                self._results[role] = record.results
+                self._take_changes(role, record)
+
+    def _take_header(self, record: dict[str, Any]) -> None:
         self._configuration.update(record.pop("configuration", {}))
         self._attributes.update({name: record[name] for name in record.keys() - {"kind", "journal_version"}})
 
-    def _take_begin(self, role: str, record: dict[str, Any]) -> None:
+    def _take_begin(self, role: str, record: records.BeginRecord) -> None:
         self._ended.discard(role)
         if role not in self._configuration:
-            self._configuration[role] = record["configuration"]
-            self._file[role].attrs["description"] = to_json(record["description"])
-        for part in record["description"]:
+            self._configuration[role] = record.configuration
+            self._file[role].attrs["description"] = to_json(record.description)
+        for part in record.description:
             self._declare(role, part)
         if role == "acquisition" and self._first_sample is None:
-            self._first_sample = self._next_sample = record["sample"]
-        if "snapshot" in record:
-            self._row(f"{role}/state", block=record["block"], value=np.frombuffer(record["snapshot"], np.uint8))
+            self._first_sample = self._next_sample = record.sample
+        if record.snapshot:
+            self._row(f"{role}/state", block=record.block, value=np.frombuffer(record.snapshot, np.uint8))
             self._columns[f"{role}/state/value"].flush()
         self._take_changes(role, record)
 
-    def _declare(self, role: str, part: dict[str, Any]) -> None:
+    def _declare(self, role: str, part: PartDescription) -> None:
         prefix = f"{part['id']}." if part["id"] else ""
-        for section, group in (("outputs", "sampled"), ("parameters", "controls"), ("models", "controls")):
-            for name, declared in part[section].items():
-                kept = {key: declared[key] for key in ("help", "unit", "axes", "rate") if key in declared}
+        for group, section in (("sampled", part["outputs"]), ("controls", part["parameters"] | part["models"])):
+            for name, declared in section.items():
+                kept = {key: value for key, value in declared.items() if key in ("help", "unit", "axes", "rate")}
                 self._declared[f"{role}/{group}/{prefix}{name}"] = kept
-        signal = part["output"]
+        signal = part["output"] or {}
         if part["kind"] == "stage":
             self._declared[f"{role}/sampled/{part['id']}"] = {
                 "help": part["help"].partition("\n")[0],
@@ -142,13 +163,13 @@ class RunWriter:
                 "help": "Why the block was invalid; empty if it was valid."
             }
 
-    def _take_raw(self, role: str, record: dict[str, Any]) -> None:
-        block, raw = record["block"], record["raw"]
+    def _take_raw(self, role: str, record: records.RawRecord) -> None:
+        block, raw = record.block, record.raw
         if block <= self._last_blocks["raw"]:
             return
         if self._first_sample is None:
-            self._first_sample = self._next_sample = record["sample"]
-        if (missing := record["sample"] - self._next_sample) > 0:
+            self._first_sample = self._next_sample = record.sample
+        if (missing := record.sample - self._next_sample) > 0:
             # Their records were damaged or died with their process. Stand-ins keep every later sample in its row.
             self._event(
                 block, self._next_sample, "missing", role, f"{missing} samples are not in the journal.", missing
@@ -156,18 +177,18 @@ class RunWriter:
             self.lost_samples += missing
             self._add_raw(np.full((missing, raw.shape[1]), np.nan if raw.dtype.kind == "f" else 0, raw.dtype))
         self._close_timing(-1)
-        self._row("timing", block=block, arrived_ns=record["arrived_ns"], sample=self._rows, samples=len(raw))
-        self._open_timing = (block, record["sample"])
+        self._row("timing", block=block, arrived_ns=record.arrived_ns, sample=self._rows, samples=len(raw))
+        self._open_timing = (block, record.sample)
         self._add_raw(raw)
-        self._last_blocks["raw"], self._next_sample = block, record["sample"] + len(raw)
+        self._last_blocks["raw"], self._next_sample = block, record.sample + len(raw)
         self.blocks += 1
-        if lost := record.get("lost"):
+        if lost := record.lost:
             self.lost_samples += lost
-            self._event(block, record["sample"], "gap", role, f"{lost} samples were lost before this one.", lost)
-        for sample, label, kind, duration, data in record.get("markers", ()):
+            self._event(block, record.sample, "gap", role, f"{lost} samples were lost before this one.", lost)
+        for sample, label, kind, duration, data in record.markers:
             self._event(block, sample, kind, role, label, duration, to_json(data) if data else "")
 
-    def _add_raw(self, rows: Any) -> None:
+    def _add_raw(self, rows: Array) -> None:
         self._raw.append(rows)
         self._rows += len(rows)
         self._raw_bytes += rows.nbytes
@@ -189,24 +210,24 @@ class RunWriter:
             self._row("timing", done_ns=done_ns)
         self._open_timing = None
 
-    def _take_block(self, role: str, record: dict[str, Any]) -> None:
-        block = record["block"]
+    def _take_block(self, role: str, record: records.BlockRecord) -> None:
+        block = record.block
         if block <= self._last_blocks[role]:
             return
         self._last_blocks[role] = block
         if role == "acquisition" and self._open_timing and self._open_timing[0] == block:
-            self._close_timing(record["done_ns"])
-        self._row(f"{role}/blocks", block=block, began_ns=record["began_ns"], busy_ns=record["busy_ns"])
-        for name, value in record["sampled"].items():
+            self._close_timing(record.done_ns)
+        self._row(f"{role}/blocks", block=block, began_ns=record.began_ns, busy_ns=record.busy_ns)
+        for name, value in record.sampled.items():
             self._variable(f"{role}/sampled/{name}").add(block, value)
-        for name, nanoseconds in record.get("stage_ns", {}).items():
+        for name, nanoseconds in record.stage_ns.items():
             self._variable(f"{role}/stage_ns/{name}").add(block, nanoseconds)
-        if "inputs" in record:
-            self._row(f"{role}/inputs", block=block, value=np.frombuffer(record["inputs"], np.uint8))
+        if record.inputs:
+            self._row(f"{role}/inputs", block=block, value=np.frombuffer(record.inputs, np.uint8))
         self._take_changes(role, record)
 
-    def _take_changes(self, role: str, record: dict[str, Any]) -> None:
-        for name, value in record.get("controls", {}).items():
+    def _take_changes(self, role: str, record: records.ChangesRecord) -> None:
+        for name, value in record.controls.items():
             path, packed = f"{role}/controls/{name}", wire.pack(value)
             if self._last_controls.get(path) == packed:
                 continue
@@ -214,22 +235,11 @@ class RunWriter:
             if isinstance(value, dict) and "unit" not in self._declared.get(path, {}):
                 # A model: its own row lists its parts, and each part is a variable that MATLAB can read.
                 for part, item in value.items():
-                    self._variable(f"{path}.{storable(str(part)).replace('/', '_')}").add(record["block"], item)
+                    self._variable(f"{path}.{storable(str(part)).replace('/', '_')}").add(record.block, item)
                 value = {"parts": [str(part) for part in value]}
-            self._variable(path).add(record["block"], value)
-        for kind, source, text in record.get("events", ()):
-            self._event(record["block"], record["sample"], kind, source, text)
-
-    _take_events = _take_changes
-
-    def _take_frames(self, role: str, record: dict[str, Any]) -> None:
-        for block, shown_ns in record["frames"]:
-            self._row("display", block=block, shown_ns=shown_ns)
-
-    def _take_end(self, role: str, record: dict[str, Any]) -> None:
-        self._ended.add(role)
-        self._results[role] = record["results"]
-        self._take_changes(role, record)
+            self._variable(path).add(record.block, value)
+        for kind, source, text in record.events:
+            self._event(record.block, record.sample, kind, source, text)
 
     def _variable(self, path: str) -> Series:
         if path not in self._series:

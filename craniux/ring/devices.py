@@ -10,6 +10,7 @@ from typing import Any
 from craniux.engine.roles import Device
 from craniux.engine.slot import Slot
 from craniux.errors import explain
+from craniux.messages.parts import PartConfig
 
 _REOPEN_SECONDS = 0.5
 _MAX_QUEUED = 256
@@ -26,7 +27,7 @@ class DeviceHub:
     def __init__(self, slots: list[Slot], stall_seconds: float, report: Report) -> None:
         self.stall_seconds, self.report = stall_seconds, report
         self.last_block = time.monotonic()
-        # Set when a device went safe without the application's knowledge. The node clears it, and tells it.
+        # Set when a device went safe without the application's knowledge. The process clears it, and tells it.
         self.tripped = False
         self._drivers = {slot.id: _Driver(slot, self) for slot in slots}
 
@@ -184,11 +185,11 @@ def _brief(error: Exception) -> str:
     return str(error) if isinstance(error, OSError) else explain(error)
 
 
-def send_safe_commands(configs: list[dict[str, Any]]) -> list[str]:
-    """For the keeper of an application that has died: stop each of its devices. Returns what failed."""
+def send_safe_commands(configs: list[PartConfig]) -> list[str]:
+    """For the host of an application that has died: stop each of its devices. Returns what failed."""
     failures = []
 
-    def stop(config: dict[str, Any]) -> None:
+    def stop(config: PartConfig) -> None:
         try:
             device = Slot("application", config, 0).component
             device.configure()

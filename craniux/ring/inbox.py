@@ -15,13 +15,13 @@ from contextlib import suppress
 import zmq
 
 from craniux import wire
-from craniux.ring.network import DONT_WAIT, Address, Link, Network
+from craniux.messages.request import Address, Shortcut
+from craniux.transport.calls import Link
+from craniux.transport.network import DONT_WAIT, Network
 
 # Within the buffer that Linux gives a socket by default.
 _MAX_SHORTCUT_BYTES = 200_000
 _SECRET_BYTES = 16
-
-Shortcut = tuple[bytes, bytes]
 
 
 class Inbox:

@@ -9,10 +9,20 @@ from typing import Any
 import zmq
 
 from craniux import wire
+from craniux.messages.records import Record
+from craniux.messages.request import Address
 from craniux.recording.journal import JournalWriter
-from craniux.recording.records import ACKNOWLEDGEMENT, DELIVERY, ENTRY_LENGTH, RECORD_KINDS, ROLE_NUMBERS, STAMP
-from craniux.ring.network import DONT_WAIT, Address, Network, Socket
-from craniux.ring.priority import with_deferred_threads
+from craniux.recording.records import (
+    ACKNOWLEDGEMENT,
+    DELIVERY,
+    ENTRY_LENGTH,
+    KIND_OF_RECORD,
+    RECORD_KINDS,
+    ROLE_NUMBERS,
+    STAMP,
+)
+from craniux.transport.network import DONT_WAIT, Network, Socket
+from craniux.transport.priority import with_deferred_threads
 
 _PROBE_SECONDS = 0.5
 _BATCH_BYTES = 256 * 1024
@@ -47,9 +57,9 @@ class Outbox:
         self._socket = self._network.connect(zmq.DEALER, address, sndhwm=_MESSAGES_AT_ONCE)
         self._rewind(self._oldest)
 
-    def put(self, run: int, record: dict[str, Any]) -> None:
+    def put(self, run: int, record: Record) -> None:
         number = self._oldest + len(self._held)
-        stamp = STAMP.pack(self._stream, number, run, self._role, RECORD_KINDS[record["kind"]], record.get("block", 0))
+        stamp = STAMP.pack(self._stream, number, run, self._role, KIND_OF_RECORD[type(record)], record.block)
         entry = stamp + wire.pack(record)
         if len(entry) > wire.MAX_MESSAGE_BYTES - 1024:
             raise wire.MalformedMessageError(f"A record of {len(entry):,} bytes is over the limit of 256 MB.")

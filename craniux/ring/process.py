@@ -1,38 +1,52 @@
-"""The entry of the four processes: `python -m craniux.ring.process ROLE`, started by a keeper."""
+"""The entry of the four processes: `python -m craniux.ring.process ROLE`."""
 
 import faulthandler
 import os
 import signal
 import sys
-from typing import Any
 
+from craniux import wire
 from craniux.engine import registry
 from craniux.errors import CraniuxError
-from craniux.ring.child import Parent, PipeParent
-from craniux.ring.priority import defer_this_process, favour_this_process
+from craniux.messages.setup import RecorderSetup
+from craniux.messages.to_parent import Refusal
+from craniux.transport.child import Parent, PipeParent
+from craniux.transport.priority import defer_this_process, favour_this_process
 
 # The recorder may have a long run to finish and verify after its launcher has died.
 _RECORDER_PATIENCE_SECONDS = 3600.0
 
 
-def serve(setup: dict[str, Any], parent: Parent) -> None:
+def serve(role: str, packed_setup: bytes, parent: Parent) -> None:
     """Run one role until the parent lets go. Each imports only its own code."""
     try:
-        if setup["role"] == "recorder":
+        if role == "recorder":
             from craniux.recording.recorder import Recorder
 
-            Recorder(setup, parent).serve()
-        elif setup["role"] == "acquisition":
-            from craniux.ring.acquisition import AcquisitionNode
-
-            AcquisitionNode(setup, parent).serve()
+            Recorder(wire.unpack_as(RecorderSetup, packed_setup), parent).serve()
         else:
-            from craniux.ring.relay import ApplicationNode, Relay
-
-            (ApplicationNode if setup["role"] == "application" else Relay)(setup, parent).serve()
+            _serve_engine(packed_setup, parent)
     except CraniuxError as error:
-        parent.tell({"kind": "refusal", "text": str(error)})
+        parent.tell(Refusal(str(error)))
         parent.gone.wait(5)
+
+
+def _serve_engine(packed_setup: bytes, parent: Parent) -> None:
+    from craniux.messages.to_engine import EngineSetup
+    from craniux.ring.engine_process import EngineProcess
+    from craniux.ring.relay import ApplicationProcess, RelayProcess
+    from craniux.ring.requests import EngineRequests
+
+    setup = wire.unpack_as(EngineSetup, packed_setup)
+    if not setup.as_thread:
+        registry.restrict_files(setup.placement.allowed_folders)
+    if setup.role == "acquisition":
+        from craniux.ring.acquisition import AcquisitionProcess
+
+        process: EngineProcess = AcquisitionProcess(setup, parent)
+    else:
+        process = (ApplicationProcess if setup.role == "application" else RelayProcess)(setup, parent)
+    process.serve(EngineRequests(process))
 
 
 def main() -> None:
@@ -46,8 +60,7 @@ def main() -> None:
         parent = PipeParent()
     # A helper thread that has the GIL gives it back to the loop after this long, not the usual 5 ms.
     sys.setswitchinterval(0.0005)
-    registry.restrict_files(parent.setup["allowed_folders"])
-    serve(parent.setup, parent)
+    serve(sys.argv[1], parent.packed_setup, parent)
     # Everything is closed. The interpreter's own clean-up is slow, and waits for any thread that an engine left.
     os._exit(0)
 

@@ -4,6 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from craniux import wire
+from craniux.messages.blocks import Envelope, Order
+from craniux.messages.inputs import CallAction, SetParameters
+from craniux.messages.status import ProtocolStatus
+from craniux.schema import EvaluationStep, Step
 
 UNTIL_STOPPED = "stop"
 
@@ -12,7 +16,7 @@ UNTIL_STOPPED = "stop"
 class Protocol:
     """`steps` are those of the session file. `optional_roles` run another engine than the protocol was written for."""
 
-    steps: list[dict[str, Any]] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
     optional_roles: list[str] = field(default_factory=list)
     position: int = -1
     began: float = 0.0
@@ -20,7 +24,7 @@ class Protocol:
     trials: int = 0
     order_count: int = 0
     # Sent with every block until one has been all the way round.
-    orders: list[dict[str, Any]] = field(default_factory=list)
+    orders: list[Order] = field(default_factory=list)
     attempts: dict[int, int] = field(default_factory=dict)
     step_done: bool = True
     wants_new_run: bool = False
@@ -28,21 +32,21 @@ class Protocol:
     failure: str = ""
     suspends: bool = False
 
-    def orders_of(self, step: dict[str, Any]) -> list[dict[str, Any]]:
+    def orders_of(self, step: Step | EvaluationStep) -> list[Order]:
         """A step's changes, together for each role so that they are checked as one, and then its actions."""
         changes: dict[str, dict[str, Any]] = {}
-        for key, value in step["set"].items():
+        for key, value in step.set.items():
             role, _, name = key.partition(".")
             changes.setdefault(role, {})[name] = value
-        inputs = [
-            (role, {"kind": "set", "changes": group})
+        inputs: list[tuple[str, SetParameters | CallAction]] = [
+            (role, SetParameters(group))
             for role, values in changes.items()
             for group in (
                 [{name: value} for name, value in values.items()] if role in self.optional_roles else [values]
             )
         ]
-        inputs += [(key.partition(".")[0], {"kind": "do", "action": key.partition(".")[2]}) for key in step["do"]]
-        return [{"role": role, "input": given, "optional": role in self.optional_roles} for role, given in inputs]
+        inputs += [(key.partition(".")[0], CallAction(key.partition(".")[2])) for key in step.do]
+        return [Order(role, given, role in self.optional_roles) for role, given in inputs]
 
     def advance(self, time: float) -> str | None:
         """Before a block: enter the next step if this one is done, and return its name."""
@@ -54,50 +58,48 @@ class Protocol:
             return None
         step = self.steps[self.position]
         self.began, self.trials_before, self.step_done = time, self.trials, False
-        self.wants_new_run = step["new_run"]
+        self.wants_new_run = step.new_run
         self.orders = self.orders_of(step)
         for order in self.orders:
             self.order_count += 1
-            order["number"] = self.order_count
-        return str(step["name"])
+            order.number = self.order_count
+        return step.name
 
-    def observe(self, time: float, feedback: bytes, envelope: dict[str, Any]) -> None:
+    def observe(self, time: float, feedback: bytes, envelope: Envelope) -> None:
         """After a block, which ended at `time`: see whether the step is done or has failed."""
-        self.trials, self.orders = envelope["trials"], []
+        self.trials, self.orders = envelope.trials, []
         if not 0 <= self.position < len(self.steps):
             return
         step = self.steps[self.position]
-        for key, cause in envelope.get("failures", {}).items():
-            if key in step["do"] or key in step["set"]:
+        for key, cause in envelope.failures.items():
+            if key in step.do or key in step.set:
                 self._fail(step, cause)
                 return
         self.step_done = (
-            time - self.began >= step["seconds"] - 1e-9
-            and self.trials - self.trials_before >= step["trials"]
-            and not (step["wait"] and any(key in step["do"] for key in envelope.get("busy", ())))
-            and (
-                not step["until"] or (step["until"] != UNTIL_STOPPED and bool(wire.unpack(feedback).get(step["until"])))
-            )
+            time - self.began >= step.seconds - 1e-9
+            and self.trials - self.trials_before >= step.trials
+            and not (step.wait and any(key in step.do for key in envelope.busy))
+            and (not step.until or (step.until != UNTIL_STOPPED and bool(wire.unpack(feedback).get(step.until))))
         )
 
-    def _fail(self, step: dict[str, Any], cause: str) -> None:
+    def _fail(self, step: Step, cause: str) -> None:
         self.step_done = True
-        remedy = step["on_failure"]
+        remedy = step.on_failure
         self.attempts[self.position] = self.attempts.get(self.position, 0) + 1
-        names = [each["name"] for each in self.steps]
-        if remedy in names and self.attempts[self.position] < step["attempts"]:
+        names = [each.name for each in self.steps]
+        if remedy in names and self.attempts[self.position] < step.attempts:
             self.position = names.index(remedy) - 1
         elif remedy != "continue":
-            self.failure = f"The protocol's step '{step['name']}' failed. {cause}"
+            self.failure = f"The protocol's step '{step.name}' failed. {cause}"
             self.suspends = remedy == "suspend"
             # Resuming tries the step again.
             self.position -= 1
 
-    def progress(self, time: float) -> dict[str, Any]:
+    def progress(self, time: float) -> ProtocolStatus:
         if not 0 <= self.position < len(self.steps):
             return {"step": "", "number": 0, "steps": len(self.steps), "fraction": None}
         step = self.steps[self.position]
-        parts = [(time - self.began, step["seconds"]), (self.trials - self.trials_before, step["trials"])]
+        parts = [(time - self.began, step.seconds), (self.trials - self.trials_before, step.trials)]
         fractions = [min(1.0, max(0.0, done / needed)) for done, needed in parts if needed]
         fraction = min(fractions, default=None)
-        return {"step": step["name"], "number": self.position + 1, "steps": len(self.steps), "fraction": fraction}
+        return {"step": step.name, "number": self.position + 1, "steps": len(self.steps), "fraction": fraction}

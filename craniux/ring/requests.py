@@ -1,187 +1,126 @@
-"""The requests that every engine process serves: preflight, wiring, live changes and status."""
+"""Serves the requests that are for any engine process: preflight, wiring, live changes and status."""
 
-import gc
+import logging
 import time
-from collections.abc import Iterable
-from typing import Any
 
 from craniux import wire
-from craniux.engine.chain import Chain, Settings
-from craniux.engine.signal import Signal
-from craniux.engine.step import Stepper
-from craniux.errors import CraniuxError, explain
+from craniux.engine.chain import Chain
+from craniux.errors import CraniuxError
+from craniux.messages import to_engine
+from craniux.messages.inputs import OutsideMessage
+from craniux.messages.parts import PartDescription, Settings
+from craniux.messages.request import Clock, Ping
+from craniux.messages.status import EngineStatus
+from craniux.messages.to_recorder import Position
+from craniux.ring.checkpoints import Checkpoint
+from craniux.ring.engine_process import EngineProcess
 from craniux.ring.inbox import NextRole
-from craniux.ring.network import Link, NoAnswerError, diagnose
-from craniux.ring.node import Node, log
+from craniux.signals import Signal
+from craniux.transport.calls import Link, NoAnswerError
+from craniux.transport.network import diagnose
 
-PREFLIGHT_SECONDS = 180.0
-_SHORT_BLOCK_SECONDS = 0.008
+log = logging.getLogger("craniux")
 
 
-class ServingNode(Node):
-    """A request of kind `x` calls `on_x`."""
+class EngineRequests:
+    """`craniux.messages.to_engine` says what each request means."""
 
-    _prepared: Chain | None = None
+    def __init__(self, process: EngineProcess) -> None:
+        self._process, self._records = process, process.records
+        self._prepared: Chain | None = None
 
-    def on_prepare(
-        self,
-        configs: list[dict[str, Any]],
-        signal: dict[str, Any] | None,
-        replaced: bool = False,
-        settings: Settings | None = None,
-        optional_settings: Settings | None = None,
-        orders: list[dict[str, Any]] | None = None,
-    ) -> dict[str, Any] | None:
-        """Build a chain and run its preflight beside the one in use. `commit` puts it in place.
-
-        The models of `settings` must fit. Those of `optional_settings`, from an earlier use of an engine, may not.
-        """
-        self.parent.beat(PREFLIGHT_SECONDS)
-        self._beat_at = 0.0
+    def on_prepare(self, request: to_engine.Prepare) -> Signal | None:
+        process = self._process
+        process.allow_for(to_engine.PREFLIGHT_SECONDS)
         self._prepared = None
-        chain = Chain(self.role, configs, self.setup["header"]["seed"])
-        described = self.preflight(chain, Signal(**signal) if signal else None, replaced)
-        if self.ready:
-            chain.inherit(self.chain, replaced, keep_models=not settings)
-        for name, saved in (optional_settings or {}).items():
+        chain = Chain(process.role, request.configs, process.setup.header.seed)
+        described = process.preflight(chain, request.signal, request.replaced)
+        if process.ready:
+            chain.inherit(process.chain, request.replaced, keep_models=not request.settings)
+        for name, saved in (request.optional_settings or {}).items():
             try:
                 chain.slots[name].adopt_models(saved)
             except CraniuxError as error:
                 log.warning("It starts untrained. %s", error)
-        for name, saved in (settings or {}).items():
+        for name, saved in (request.settings or {}).items():
             chain.slots[name].adopt_models(saved)
-        for order in orders or ():
+        for order in request.orders:
             chain.check_order(order)
         self._prepared = chain
-        return described.to_dict() if described else None
+        return described
 
-    def preflight(self, chain: Chain, signal: Signal | None, replaced: bool) -> Signal | None:
-        return chain.preflight(signal)
-
-    def on_commit(self, checkpoint: bytes | None = None) -> list[dict[str, Any]]:
+    def on_commit(self, request: to_engine.Commit) -> list[PartDescription]:
         if not self._prepared:
             raise CraniuxError("No chain has passed preflight.")
-        self.chain, self._prepared = self._prepared, None
-        self.stepper = Stepper(self.chain)
-        for slot, number in [key for key in self.trainings if key[0] not in self.chain.slots.values()]:
-            self.trainings.pop((slot, number)).cancel()
-        self.ready, self.error = True, ""
-        block_seconds = (self.chain.input_signal or self.chain.source_signal).block_seconds
-        self.hurried = self.fast or block_seconds < _SHORT_BLOCK_SECONDS
-        self.outbox.batch_seconds = _SHORT_BLOCK_SECONDS if self.hurried else 0.0
-        saved = wire.unpack(checkpoint) if checkpoint else None
-        self.before_first_block = not saved
-        if saved:
-            try:
-                self.chain.restore(saved["chain"])
-            except Exception as error:
-                log.warning("It restarts with its parameters and models alone: %s", explain(error))
-            self.chain.abandon_jobs("Its process was restarted while it ran. Try again.")
-        self.views.reset()
-        self.committed(saved)
-        self.settings_changed()
-        self.checkpoint()
-        # What start-up made is never garbage, and a full collection that walks it would cost a block tens of ms.
-        if not self.setup["threads"]:
-            gc.freeze()
-        return self.chain.describe()
+        chain, self._prepared = self._prepared, None
+        self._process.install(chain, wire.unpack_as(Checkpoint, request.checkpoint) if request.checkpoint else None)
+        return chain.describe()
 
-    def committed(self, checkpoint: dict[str, Any] | None) -> None:
-        """Take up the source or the devices of the new chain."""
-
-    def on_abort(self) -> None:
+    def on_abort(self, request: to_engine.Abort) -> None:
         self._prepared = None
+        self._process.take_back_hardware()
 
-    def on_connect(
-        self, next: list[Any] | None = None, shortcut: Any = None, recorder: list[Any] | None = None
-    ) -> None:
-        if next:
-            if self.next:
-                self.next.close()
-            self.next = NextRole(self.network, (next[0], next[1]), shortcut)
-        if recorder:
-            self.outbox.connect((recorder[0], recorder[1]))
+    def on_connect(self, request: to_engine.Connect) -> None:
+        process = self._process
+        if request.next_role:
+            if process.next_role:
+                process.next_role.close()
+            process.next_role = NextRole(process.network, request.next_role, request.shortcut)
+        if request.recorder:
+            self._records.outbox.connect(request.recorder)
 
-    def on_reach(self, address: list[Any]) -> str:
-        """Why this process cannot reach another; empty if it can."""
-        self.parent.beat(10)
-        link = Link(self.network, (address[0], address[1]), "")
+    def on_reach(self, request: to_engine.Reach) -> str:
+        self._process.allow_for(10)
+        link = Link(self._process.network, request.address, "")
         try:
-            link.call("ping", 2.5)
+            link.call(Ping(), 2.5)
         except NoAnswerError:
             return diagnose(link.address)
         finally:
             link.close()
         return ""
 
-    def on_ping(self) -> None:
+    def on_ping(self, request: Ping) -> None:
         pass
 
-    def on_clock(self) -> int:
+    def on_clock(self, request: Clock) -> int:
         return time.perf_counter_ns()
 
-    def on_resync(self, next_index: int = 0, ended_run: int = 0, events: Iterable[list[str]] = ()) -> list[int]:
-        """Some process was restarted: the next block starts with a snapshot. Returns that block and its sample."""
-        self.snapshot_due = True
-        self.next_index, self.ended_run = max(self.next_index, next_index), max(self.ended_run, ended_run)
-        self.loose_events.extend(events)
-        return [self.next_index, self.next_sample]
+    def on_resync(self, request: to_engine.Resync) -> Position:
+        records = self._records
+        records.snapshot_due = True
+        records.next_index = max(records.next_index, request.next_index)
+        records.ended_run = max(records.ended_run, request.ended_run)
+        records.loose_events.extend(request.events)
+        return Position(records.next_index, records.next_sample)
 
-    def on_event(self, kind: str, source: str, text: str) -> bool:
-        self.loose_events.append([str(kind), str(source), str(text)])
-        return self.ready
+    def on_record_event(self, request: to_engine.RecordEvent) -> bool:
+        self._records.loose_events.append([request.kind, request.source, request.text])
+        return self._process.ready
 
-    def on_apply(self, given: dict[str, Any]) -> dict[str, Any]:
-        """A change, an action or a message from outside. It holds from the block that the answer names."""
-        if given["kind"] not in ("set", "do", "load", "message"):
-            raise CraniuxError(f"There is no input of kind '{given['kind']}'.")
-        self._require_chain()
-        result = self.chain.apply(given)
-        self.start_jobs()
-        if given["kind"] != "message":
-            self.settings_changed()
-            self._checkpoint_at = 0.0
-        return {"block": self.next_index, "values": result}
+    def on_apply(self, request: to_engine.Apply) -> to_engine.Applied:
+        process = self._process
+        values = process.require_chain().apply(request.given)
+        process.jobs.start(process.chain)
+        if not isinstance(request.given, OutsideMessage):
+            process.save_settings()
+            process.checkpoint_soon()
+        return to_engine.Applied(self._records.next_index, values)
 
-    def on_try(self, changes: dict[str, Any]) -> None:
-        self._require_chain()
-        self.chain.change(changes, keep=False)
+    def on_try_changes(self, request: to_engine.TryChanges) -> None:
+        self._process.require_chain().change(request.changes, keep=False)
 
-    def _require_chain(self) -> None:
-        if not self.ready:
-            raise CraniuxError(f"The {self.role} process has no working engine. Swap one in.")
+    def on_describe(self, request: to_engine.Describe) -> list[PartDescription]:
+        return self._process.require_chain().describe()
 
-    def on_describe(self) -> list[dict[str, Any]]:
-        self._require_chain()
-        return self.chain.describe()
+    def on_settings(self, request: to_engine.Settings) -> Settings:
+        return self._process.require_chain().settings()
 
-    def on_settings(self) -> Settings:
-        self._require_chain()
-        return self.chain.settings()
+    def on_clear_error(self, request: to_engine.ClearError) -> None:
+        self._process.error = ""
 
-    def on_clear_error(self) -> None:
-        self.error = ""
+    def on_end_run(self, request: to_engine.EndRun) -> None:
+        self._process.end_run(request.run)
 
-    def on_status(self, results: bool = False) -> dict[str, Any]:
-        status = {
-            "next_block": self.next_index,
-            "next_sample": self.next_sample,
-            "ready": self.ready,
-            "open_run": self.run,
-            "error": self.error,
-            "revision": self.revision,
-            "refused_messages": self.malformed,
-            "unconfirmed_bytes": self.outbox.held_bytes,
-            "unconfirmed_seconds": self.outbox.waited,
-            "actions": {},
-            "alarms": [],
-        }
-        if self.ready:
-            status["actions"] = running = self.chain.running_actions()
-            for (slot, number), training in self.trainings.items():
-                running[f"{slot.key}.{slot.component._activity.jobs[number][1]}"] = training.progress
-            status["failures"] = dict(self.chain.last_failures)
-            status["trials"] = self.chain.engine._activity.trials
-            if results:
-                status["results"] = self._results()
-        return status
+    def on_status(self, request: to_engine.Status) -> EngineStatus:
+        return self._process.status(request.results)

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from craniux.engine.block import Block, Marker
+from craniux.messages.blocks import ScheduleChange
+from craniux.messages.to_engine import DisplayNews, DisplayReport
 
 DISPLAY_SILENCE_SECONDS = 2.0
 
 
-class StimulusDesk:
+class PendingStimuli:
     """With `virtual`, and until a real display calls, stimuli count as shown at their exact sample."""
 
     def __init__(self, virtual: bool) -> None:
@@ -18,11 +20,11 @@ class StimulusDesk:
         # Those of the last cancellation. One may have been on the screen already, with its onset on the way.
         self._cancelled: dict[tuple[int, int], tuple[int, dict[str, Any]]] = {}
         self._free_at = 0
-        self._changes: list[tuple[int, dict[str, Any]]] = []
+        self._changes: list[tuple[int, ScheduleChange]] = []
         self._change_count = 0
         self._arrived: list[Marker] = []
 
-    def schedule(self, changes: list[dict[str, Any]], next_sample: int, rate: float) -> None:
+    def schedule(self, changes: list[ScheduleChange], next_sample: int, rate: float) -> None:
         for change in changes:
             if change.get("cancel"):
                 self._cancelled, self._waiting, self._free_at = self._waiting or self._cancelled, {}, 0
@@ -48,22 +50,22 @@ class StimulusDesk:
         self._arrived += [self._marker(key, next_sample, "missed", rate) for key in list(self._waiting)]
         self.schedule([{"cancel": True}], next_sample, rate)
 
-    def serve_display(self, request: dict[str, Any], sample_at: Callable[[int], int], rate: float) -> dict[str, Any]:
+    def serve_display(self, report: DisplayReport, sample_at: Callable[[int], int], rate: float) -> DisplayNews:
         """Take a display's onsets, and give it the changes after the last that it has. Repeats do no harm."""
         self._virtual = False
-        for onset in request.get("onsets", ()):
-            key = (onset["schedule"], onset["item"])
-            if key in self._waiting or (key in self._cancelled and not onset.get("missed")):
-                kind = "missed" if onset.get("missed") else "stimulus"
-                marker = self._marker(key, sample_at(onset["time_ns"]), kind, rate)
-                marker.data = {**onset.get("data", {}), **marker.data}
+        for onset in report.onsets:
+            key = (onset.schedule, onset.item)
+            if key in self._waiting or (key in self._cancelled and not onset.missed):
+                kind = "missed" if onset.missed else "stimulus"
+                marker = self._marker(key, sample_at(onset.time_ns), kind, rate)
+                marker.data = {**onset.data, **marker.data}
                 self._arrived.append(marker)
-        after = request.get("after")
+        after = report.after
         if after is not None and after < self._change_count:
             self._forget_finished()
         # A display that has just opened starts with the next schedule; one half shown would be late throughout.
         changes = [] if after is None else [change for number, change in self._changes if number > after]
-        return {"changes": changes, "after": self._change_count}
+        return DisplayNews(changes, self._change_count)
 
     def deliver(self, block: Block) -> None:
         if self._waiting:

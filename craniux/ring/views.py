@@ -10,16 +10,16 @@ import zmq
 from craniux import wire
 from craniux.engine.block import Array, Block
 from craniux.engine.step import Stepper
-from craniux.ring.network import Network
+from craniux.messages.views import SCENE, VIEW, View
+from craniux.transport.network import Network
 
-VIEW, SCENE = b"v", b"s"
 _SHORTEST_INTERVAL = 1 / 70
 _EVERYTHING_INTERVAL = 1.0
 # Raw samples beyond this many values a second are thinned for the windows.
 _MAX_RAW_VALUES = 1_500_000
 
 
-class Views:
+class ViewPublisher:
     """Publishes a role's newest outputs, and an application's scene."""
 
     def __init__(self, network: Network) -> None:
@@ -62,20 +62,20 @@ class Views:
         if now < self._due:
             return
         self._due = now + _SHORTEST_INTERVAL
-        common = {"block": block.index, "time": block.time + block.seconds, "invalid": block.invalid}
+        common = View(block=block.index, time=block.time + block.seconds, invalid=block.invalid)
         if SCENE in self.topics and stepper.chain.role == "application":
-            self._socket.send(SCENE + wire.pack({**common, "shapes": stepper.chain.engine.scene()}))
+            self._socket.send(SCENE + wire.pack(common | {"shapes": stepper.chain.engine.scene()}))
         if VIEW in self.topics:
             if now >= self._everything_due:
                 # An output that is seldom set must reach a window that opened late or dropped a view.
                 self._everything_due, self._fresh = now + _EVERYTHING_INTERVAL, set(self._newest)
-            view = {
+            view: View = {
                 **common,
                 "bad_channels": block.bad_channels,
                 "verdicts": block.verdicts,
                 "values": {name: self._newest[name] for name in self._fresh},
             }
             if self._raw:
-                view.update(raw=np.concatenate(self._raw), raw_sample=self._raw_start, raw_step=step)
+                view |= {"raw": np.concatenate(self._raw), "raw_sample": self._raw_start, "raw_step": step}
             self._socket.send(VIEW + wire.pack(view))
         self._fresh, self._raw = set(), []

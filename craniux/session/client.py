@@ -7,11 +7,36 @@ from pathlib import Path
 from typing import Any, Self
 
 from craniux.errors import CraniuxError
-from craniux.ring.network import Address, Link, Network, NoAnswerError, diagnose
+from craniux.messages import to_session
+from craniux.messages.parts import PartDescription, Settings
+from craniux.messages.request import Address, Answer, Request
+from craniux.messages.status import LogLine, SessionStatus
+from craniux.messages.to_session import Changed, Suspended, ValuesSet
 from craniux.session import directory
+from craniux.transport.calls import Link, NoAnswerError
+from craniux.transport.network import Network, diagnose
 
 _QUICK_SECONDS = 3.0
 _SLOW_SECONDS = 600.0
+
+
+class Connection:
+    """A client's sockets, on which any thread may call. Windows and displays open their own on its `network`."""
+
+    def __init__(self, address: Address, key: str) -> None:
+        self.address, self.key, self.network = address, key, Network(key)
+        self._idle_links: list[Link] = []
+        self._lock = threading.Lock()
+
+    def call(self, request: Request[Answer], timeout: float, watch: Callable[[], None] | None = None) -> Answer:
+        with self._lock:
+            link = self._idle_links.pop() if self._idle_links else Link(self.network, self.address, "the session")
+        try:
+            return link.call(request, timeout, watch)
+        except TypeError as error:
+            raise CraniuxError(f"That cannot be sent to a session: {error}.") from None
+        finally:
+            self._idle_links.append(link)
 
 
 class Client:
@@ -21,10 +46,7 @@ class Client:
     """
 
     def __init__(self, address: Address, key: str) -> None:
-        self.address, self._key = address, key
-        self._network = Network(key)
-        self._idle_links: list[Link] = []
-        self._lock = threading.Lock()
+        self.address, self.connection = address, Connection(address, key)
 
     def __enter__(self) -> Self:
         return self
@@ -34,81 +56,73 @@ class Client:
 
     def close(self) -> None:
         """Disconnect. The session goes on."""
-        self._network.close()
+        self.connection.network.close()
 
-    def _call(self, kind: str, timeout: float = _SLOW_SECONDS, /, **arguments: Any) -> Any:
-        with self._lock:
-            link = self._idle_links.pop() if self._idle_links else Link(self._network, self.address, "the session")
+    def _call(self, request: Request[Answer]) -> Answer:
+        """For a request that may take long."""
         checked_at = time.monotonic()
 
         def give_up_if_gone() -> None:
             nonlocal checked_at
-            if timeout > _QUICK_SECONDS and time.monotonic() - checked_at > 2:
+            if time.monotonic() - checked_at > 2:
                 if self.status()["state"] == "stopped":
                     raise CraniuxError("The session has stopped.")
                 checked_at = time.monotonic()
 
-        try:
-            return link.call(kind, timeout, give_up_if_gone, **arguments)
-        except TypeError as error:
-            raise CraniuxError(f"That cannot be sent to a session: {error}.") from None
-        finally:
-            self._idle_links.append(link)
+        return self.connection.call(request, _SLOW_SECONDS, give_up_if_gone)
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> SessionStatus:
         """The state, block, processes, loop times, disk, protocol step, running actions, results and alarms."""
-        return dict(self._call("status", _QUICK_SECONDS))
+        return self.connection.call(to_session.Status(), _QUICK_SECONDS)
 
-    def log(self, after: int = 0) -> list[dict[str, Any]]:
+    def log(self, after: int = 0) -> list[LogLine]:
         """The newest 1000 lines of the log whose `number` is above `after`."""
-        return list(self._call("log", _QUICK_SECONDS, after=after))
+        return self.connection.call(to_session.Log(after), _QUICK_SECONDS)
 
-    def set(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+    def set(self, changes: Mapping[str, Any]) -> ValuesSet:
         """Set parameters, as in `{"processing.gain": 2}`: all at one block, or none. `values` is what they became."""
-        return dict(self._call("set", changes=_plain(changes), folder=str(Path.cwd())))
+        return self._call(to_session.Set(_plain(changes), str(Path.cwd())))
 
-    def do(self, action: str, /, wait: bool = False, **arguments: Any) -> dict[str, Any]:
+    def do(self, action: str, /, wait: bool = False, **arguments: Any) -> Changed:
         """Call an action such as `processing.train`. With `wait`, return when it has ended, and raise if it failed."""
-        answer = dict(self._call("do", action=action, arguments=arguments))
+        answer = self._call(to_session.Do(action, arguments))
         if wait:
             status = self.wait_for(lambda status: action not in status["actions"], float("inf"))
             if action in status["failures"]:
                 raise CraniuxError(status["failures"][action], action)
         return answer
 
-    def send(self, role: str, name: str, value: Any) -> dict[str, Any]:
+    def send(self, role: str, name: str, value: Any) -> Changed:
         """Give a role an outside input, such as the mouse. It comes in `block.inputs`, and is recorded."""
-        return dict(self._call("send", role=role, name=name, value=value))
+        return self._call(to_session.Send(role, name, value))
 
-    def describe(self, role: str) -> list[dict[str, Any]]:
+    def describe(self, role: str) -> list[PartDescription]:
         """The declarations, current `values` and signals of a role's engine (first), stages and devices."""
-        return list(self._call("describe", role=role))
+        return self._call(to_session.Describe(role))
 
-    def settings(self, role: str) -> dict[str, Any]:
+    def settings(self, role: str) -> Settings:
         """The `parameters` and `models` of each part of a role, by id; the engine's is empty."""
-        return dict(self._call("settings", role=role))
+        return self._call(to_session.Settings(role))
 
     def configuration(self) -> dict[str, Any]:
         """The session as its file would describe it now."""
-        return dict(self._call("configuration"))
+        return self._call(to_session.Configuration())
 
-    def suspend(self) -> dict[str, Any]:
+    def suspend(self) -> Suspended:
         """Stop the devices and close the run, whose path is `run`."""
-        return dict(self._call("suspend"))
+        return self._call(to_session.Suspend())
 
-    def resume(self) -> dict[str, Any]:
+    def resume(self) -> Changed:
         """Open the next run."""
-        return dict(self._call("resume"))
+        return self._call(to_session.Resume())
 
-    def new_run(self) -> dict[str, Any]:
+    def new_run(self) -> Changed:
         """Go on in a new run file, with no pause."""
-        return dict(self._call("new_run"))
+        return self._call(to_session.NewRun())
 
-    def swap(self, role: str, engine: str | Path, set: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    def swap(self, role: str, engine: str | Path, set: Mapping[str, Any] | None = None) -> Changed:
         """Replace a role's engine. `set` changes other keys with it, even the engines and stages of other roles."""
-        return dict(
-            self._call("swap", changes=_plain({f"{role}.engine": engine, **(set or {})}), folder=str(Path.cwd()))
-        )
+        return self._call(to_session.Swap(_plain({f"{role}.engine": engine, **(set or {})}), str(Path.cwd())))
 
     def save(self, role: str, path: str | Path) -> None:
         """Write a role's parameters and trained models to a file on this host."""
@@ -116,20 +130,20 @@ class Client:
 
         write_settings(Path(path), role, self.settings(role))
 
-    def load(self, role: str, path: str | Path) -> dict[str, Any]:
+    def load(self, role: str, path: str | Path) -> Changed:
         """Take up what `save` wrote. The file is read on the launcher's host."""
-        return dict(self._call("load", role=role, path=str(Path(path).absolute())))
+        return self._call(to_session.Load(role, str(Path(path).absolute())))
 
     def stop(self) -> None:
         """End the session, and return once its runs are closed."""
-        self._call("stop", _QUICK_SECONDS)
+        self.connection.call(to_session.Stop(), _QUICK_SECONDS)
         try:
-            while self._call("status", 1.0)["state"] != "stopped":
+            while self.connection.call(to_session.Status(), 1.0)["state"] != "stopped":
                 time.sleep(0.05)
         except NoAnswerError:
             pass
 
-    def wait_for(self, condition: Callable[[dict[str, Any]], Any], timeout: float = 60.0) -> dict[str, Any]:
+    def wait_for(self, condition: Callable[[SessionStatus], object], timeout: float = 60.0) -> SessionStatus:
         """The first status for which `condition` holds."""
         deadline = time.monotonic() + timeout
         while not condition(status := self.status()):

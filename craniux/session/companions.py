@@ -9,15 +9,18 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+
+from msgspec import Struct
 
 from craniux import wire
 from craniux.engine.component import Component
 from craniux.engine.slot import Slot
 from craniux.errors import CraniuxError, explain
-from craniux.ring import child
+from craniux.messages.parts import PartConfig
+from craniux.messages.request import Address
 from craniux.session.client import Client
 from craniux.session.config import Part
+from craniux.transport import child
 
 _SECONDS_TO_START = 60.0
 _SECONDS_TO_LEAVE = 2.0
@@ -33,17 +36,22 @@ class Companion(Component):
         raise NotImplementedError
 
 
+class _Setup(Struct):
+    config: PartConfig
+    address: Address
+    key: str
+
+
 class CompanionProcess:
     """`log` is given each line that the companion prints."""
 
     def __init__(
-        self, name: str, part: Part, address: tuple[str, int], key: str, log: Callable[[list[str]], None]
+        self, name: str, part: Part, address: Address, key: str, log: Callable[[tuple[str, str]], None]
     ) -> None:
         self.name = name
         self._process = child.spawn(__name__, name, capture_log=True)
         self._verdict: str | None = None
-        config = {"id": name, "kind": "companion", **vars(part)}
-        setup = wire.pack({"config": config, "address": address, "key": key})
+        setup = wire.pack(_Setup(part.config(name, "companion"), address, key))
         threading.Thread(target=self._attend, args=(setup,), daemon=True).start()
         threading.Thread(target=self._gather_log, args=(log,), daemon=True).start()
 
@@ -53,13 +61,13 @@ class CompanionProcess:
             wire.write_frame(self._process.stdin, setup)
         with self._process.stdout as answers:
             frame = wire.read_frame(answers)
-        self._verdict = wire.unpack(frame) if frame else f"'{self.name}' ended as it started. The log says why."
+        self._verdict = wire.unpack_as(str, frame) if frame else f"'{self.name}' ended as it started. The log says why."
 
-    def _gather_log(self, log: Callable[[list[str]], None]) -> None:
+    def _gather_log(self, log: Callable[[tuple[str, str]], None]) -> None:
         assert self._process.stderr
         with self._process.stderr as stream:
             while line := stream.readline(8000):
-                log([self.name, line.decode(errors="replace").rstrip()])
+                log((self.name, line.decode(errors="replace").rstrip()))
 
     def await_ready(self, meanwhile: Callable[[], None]) -> None:
         deadline = time.monotonic() + _SECONDS_TO_START
@@ -81,7 +89,7 @@ class CompanionProcess:
 
 def main() -> None:
     incoming, outgoing = child.take_pipes()
-    setup: dict[str, Any] = wire.unpack(wire.read_frame(incoming) or b"")
+    setup = wire.unpack_as(_Setup, wire.read_frame(incoming) or b"")
     ended = threading.Event()
 
     def end_with_parent() -> None:
@@ -97,8 +105,8 @@ def main() -> None:
 
     threading.Thread(target=end_with_parent, daemon=True).start()
     try:
-        companion = Slot("companions", setup["config"], 0).component
-        companion.run(Client(tuple(setup["address"]), setup["key"]), lambda: answer(""), ended)
+        companion = Slot("companions", setup.config, 0).component
+        companion.run(Client(setup.address, setup.key), lambda: answer(""), ended)
     except Exception as error:
         if outgoing.closed and not ended.is_set():
             print("ERROR", explain(error), flush=True)

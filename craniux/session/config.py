@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from craniux.engine import registry
-from craniux.engine.chain import Settings
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, unknown
+from craniux.messages.parts import PartConfig, Settings
+from craniux.schema import About, Evaluation, Limits, NetworkTable, RecorderTable, Step, as_list, updated
 from craniux.session.saved import read_settings
-from craniux.session.schema import About, Evaluation, Limits, NetworkTable, RecorderTable, Step, as_list, updated
 from craniux.text import resolve_path
 
 TABLES = ("limits", "network", "recorder", "evaluate")
@@ -58,6 +58,17 @@ class Part:
     def assign(self, name: str, value: Any, folder: str) -> None:
         self.parameters[name], self.folders[name] = value, folder
 
+    def config(self, part_id: str, kind: str) -> PartConfig:
+        part = copy.deepcopy(self)
+        return PartConfig(
+            id=part_id,
+            kind=kind,
+            reference=part.reference,
+            parameters=part.parameters,
+            folders=part.folders,
+            remembered=part.remembered,
+        )
+
 
 @dataclass
 class RoleConfig:
@@ -78,10 +89,10 @@ class RoleConfig:
         """By id; the engine's is empty."""
         return {"": self.engines.setdefault(self.engine, Part(self.engine)), **self.stages, **self.devices}
 
-    def slots(self) -> list[dict[str, Any]]:
+    def slots(self) -> list[PartConfig]:
         """What a `Chain` is built from."""
         kinds = {"": self.name, **dict.fromkeys(self.stages, "stage"), **dict.fromkeys(self.devices, "device")}
-        return [{"id": name, "kind": kinds[name], **copy.deepcopy(vars(part))} for name, part in self.parts.items()]
+        return [part.config(name, kinds[name]) for name, part in self.parts.items()]
 
     def add(self, kind: str, name: str, part: Part) -> None:
         key = f"{self.name}.{name}"
@@ -179,20 +190,18 @@ class SessionConfig:
         """The roles that may skip the protocol's orders, since it was written for another engine."""
         return [name for name, role in self.roles.items() if role.engine != role.written_for]
 
-    def steps(self) -> list[dict[str, Any]]:
-        return [step.model_dump() for step in self.protocol]
-
     def changed(self, changes: Mapping[str, Any], folder: str = "") -> "SessionConfig":
         """A copy with these keys set. What chooses a part comes first, so that its parameters find it."""
         config = copy.deepcopy(self)
         ranks = {"engine": 0, "stages": 1, "devices": 1, "stage": 2, "device": 2, "load": 3}
         for key in sorted(changes, key=lambda key: ranks.get(key.rpartition(".")[2], 4)):
             value = changes[key]
-            config._set(key.strip(), str(value) if isinstance(value, Path) else value, folder or str(Path.cwd()))
+            config.assign(key.strip(), str(value) if isinstance(value, Path) else value, folder or str(Path.cwd()))
         config.check()
         return config
 
-    def _set(self, key: str, value: Any, folder: str) -> None:
+    def assign(self, key: str, value: Any, folder: str) -> None:
+        """Set one key in place, without `check`."""
         top, _, rest = key.partition(".")
         if top in About.model_fields and not rest:
             self.about = updated(self.about, {top: value}, "")

@@ -11,8 +11,8 @@ from craniux.engine import registry
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, unknown
 from craniux.places import replacing
+from craniux.schema import About, Step, checked, updated
 from craniux.session.config import TABLES, TOP_KEYS, Part, RoleConfig, SessionConfig, absolute_reference, default_id
-from craniux.session.schema import About, Step, checked, updated
 from craniux.text import read_text, resolve_path
 
 FORMAT_VERSION = 1

@@ -1,4 +1,4 @@
-"""The supervisor's handle on each host: its own, or another through that host's agent."""
+"""A session's handle on each host: its own, or another through that host's agent."""
 
 import platform
 import socket
@@ -10,13 +10,20 @@ from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+
+from msgspec.structs import replace
 
 from craniux import __version__
 from craniux.errors import CraniuxError
+from craniux.messages import to_agent
+from craniux.messages.request import Address, Clock
+from craniux.messages.setup import Placement
+from craniux.messages.to_agent import AnySetup, HostReport, ProcessReport
+from craniux.messages.to_parent import SavedKind
 from craniux.ring.clock import measure_offset
-from craniux.ring.network import Address, Link, Network, NoAnswerError, diagnose
-from craniux.session.keeper import Keeper
+from craniux.session.children import ChildProcesses
+from craniux.transport.calls import Link, NoAnswerError
+from craniux.transport.network import Network, diagnose
 
 AGENT_PORT = 7410
 _REPORT_SECONDS = 0.1
@@ -65,25 +72,29 @@ def own_address_toward(address: Address) -> str:
 
 
 class Host:
-    """What the supervisor knows of a host: its `processes`, their `saved` settings and state, and their `log`."""
+    """What a session knows of a host: its `processes`, their `saved` settings and state, and their `log`."""
 
     def __init__(self, name: str, address: str) -> None:
         self.name, self.address = name, address
-        self.processes: dict[str, dict[str, Any]] = {}
-        self.saved: dict[tuple[str, str], bytes] = {}
-        self.log: deque[list[str]] = deque(maxlen=5000)
+        self.processes: dict[str, ProcessReport] = {}
+        self.saved: dict[tuple[str, SavedKind], bytes] = {}
+        self.log: deque[tuple[str, str]] = deque(maxlen=5000)
         self.problem = ""
         self._after = 0
 
-    def _take(self, report: dict[str, Any]) -> None:
-        self.saved.update({(role, kind): packed for role, kind, packed in report["saved"]})
-        self.log.extend(report["log"])
-        self._after, self.processes = report["after"], report["processes"]
+    def _take(self, report: HostReport) -> None:
+        self.saved.update({(each.role, each.kind): each.packed for each in report.saved})
+        self.log.extend(report.log)
+        self._after, self.processes = report.after, {**self.processes, **report.processes}
+
+    def clock_offset(self) -> tuple[int, int]:
+        """Its clock minus this process's, and the uncertainty, in nanoseconds."""
+        return 0, 0
 
     def refresh(self) -> None:
         """Bring the attributes up to date, without waiting."""
 
-    def start(self, role: str, life: int, setup: dict[str, Any]) -> None:
+    def start(self, life: int, setup: AnySetup) -> None:
         raise NotImplementedError
 
     def release(self, role: str) -> None:
@@ -96,19 +107,19 @@ class Host:
 class LocalHost(Host):
     def __init__(self, key: str, address: str, ports: list[int]) -> None:
         super().__init__("localhost", address)
-        self._keeper = Keeper(key, address, ports)
+        self._children = ChildProcesses(Placement(key, address, ports))
 
     def refresh(self) -> None:
-        self._take(self._keeper.report(self._after))
+        self._take(self._children.report(self._after))
 
-    def start(self, role: str, life: int, setup: dict[str, Any]) -> None:
-        self._keeper.start(role, life, setup)
+    def start(self, life: int, setup: AnySetup) -> None:
+        self._children.start(life, setup)
 
     def release(self, role: str) -> None:
-        self._keeper.release(role)
+        self._children.release(role)
 
     def close(self) -> None:
-        self._keeper.close()
+        self._children.close()
         self.refresh()
 
 
@@ -118,11 +129,11 @@ class RemoteHost(Host):
     def __init__(self, network: Network, name: str, session_id: str, ports: list[int]) -> None:
         self.agent = parse_address(name)
         super().__init__(name, self.agent[0])
-        self._session = {"session": session_id}
+        self._session = session_id
         self._ports = ports
         self._link = Link(network, self.agent, f"the agent of {name}")
         try:
-            self.versions: dict[str, str] = self._link.call("versions", 3.0)
+            self.versions: dict[str, str] = self._link.call(to_agent.Versions(), 3.0)
         except NoAnswerError:
             raise CraniuxError(
                 f"This host cannot reach the agent on {self.agent[0]}, port {self.agent[1]} (launcher to agent): "
@@ -140,13 +151,13 @@ class RemoteHost(Host):
         self._thread.start()
 
     def clock_offset(self) -> tuple[int, int]:
-        return measure_offset(lambda: int(self._link.call("clock", 2.0)))
+        return measure_offset(lambda: self._link.call(Clock(), 2.0))
 
     def _follow(self, link: Link) -> None:
         heard_at, agent = time.monotonic(), None
         while not self._closing.wait(_REPORT_SECONDS):
             try:
-                report = link.call("report", 1.0, after=self._after, **self._session)
+                report = link.call(to_agent.Report(self._session, self._after), 1.0)
             except CraniuxError:
                 if time.monotonic() - heard_at > 1.5:
                     self.problem = (
@@ -154,29 +165,29 @@ class RemoteHost(Host):
                     )
                 continue
             heard_at, self.problem = time.monotonic(), ""
-            if agent not in (None, report["agent"]):
+            if agent not in (None, report.agent):
                 self._after = 0
                 self.processes = {
-                    role: {**each, "ended": "its agent was restarted"} for role, each in self.processes.items()
+                    role: replace(each, ended="its agent was restarted") for role, each in self.processes.items()
                 }
-            elif "processes" in report:
-                self._take({**report, "processes": {**self.processes, **report["processes"]}})
-            agent = report["agent"]
+            elif report.host:
+                self._take(report.host)
+            agent = report.agent
 
-    def start(self, role: str, life: int, setup: dict[str, Any]) -> None:
-        self._link.call("start", 8.0, role=role, life=life, setup=setup, ports=self._ports, **self._session)
+    def start(self, life: int, setup: AnySetup) -> None:
+        self._link.call(to_agent.Start(self._session, life, setup, self._ports), 8.0)
 
     def release(self, role: str) -> None:
         if not self.problem:
             with suppress(CraniuxError):
-                self._link.call("release", 2.0, role=role, **self._session)
+                self._link.call(to_agent.Release(self._session, role), 2.0)
 
     def close(self) -> None:
         if not self.problem:
             with suppress(CraniuxError):
-                self._link.call("close", 2.0, **self._session)
+                self._link.call(to_agent.Close(self._session), 2.0)
                 deadline = time.monotonic() + 10
-                while time.monotonic() < deadline and not all(each["ended"] for each in self.processes.values()):
+                while time.monotonic() < deadline and not all(each.ended for each in self.processes.values()):
                     time.sleep(_REPORT_SECONDS / 2)
         self._closing.set()
         self._thread.join()

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from craniux.errors import CraniuxError
+from craniux.messages import to_session
+from craniux.messages.status import LogLine, SessionStatus
 from craniux.session.client import Client
-from craniux.session.conductor import Conductor
 from craniux.session.config import SessionConfig
 from craniux.session.files import load_session
-from craniux.session.supervisor import Options
+from craniux.session.setups import LaunchOptions
+from craniux.session.thread import SessionThread
 
 
 @dataclass
@@ -37,19 +39,19 @@ class SessionFailedError(CraniuxError):
 class Session(Client):
     """A session that this program has started, and ends when it ends. Leaving a `with` block stops it."""
 
-    def __init__(self, conductor: Conductor) -> None:
-        assert conductor.control is not None
-        super().__init__(conductor.control.address, conductor.supervisor.key)
-        self._conductor = conductor
+    def __init__(self, thread: SessionThread) -> None:
+        assert thread.server is not None
+        super().__init__(thread.server.address, thread.key)
+        self._thread = thread
 
-    def status(self) -> dict[str, Any]:
-        return self._conductor.status
+    def status(self) -> SessionStatus:
+        return self._thread.status
 
-    def log(self, after: int = 0) -> list[dict[str, Any]]:
-        return self._conductor.logbook.lines_after(after) if self._conductor.logbook else []
+    def log(self, after: int = 0) -> list[LogLine]:
+        return self._thread.on_log(to_session.Log(after))
 
     def stop(self) -> None:
-        self._conductor.request_stop()
+        self._thread.request_stop()
         self._join()
 
     def close(self) -> None:
@@ -59,19 +61,19 @@ class Session(Client):
 
     def _join(self) -> None:
         # In slices, since on Windows Ctrl+C does not end a wait without a timeout.
-        while self._conductor.is_alive():
-            self._conductor.join(0.2)
+        while self._thread.is_alive():
+            self._thread.join(0.2)
 
     def wait(self) -> Outcome:
         """Wait until the session has ended. Raises `CraniuxError` if it failed."""
         self._join()
-        if self._conductor.error:
-            raise self._conductor.error
-        status, supervisor = self.status(), self._conductor.supervisor
-        unwritten = [run["error"] for run in supervisor.closed_runs.values() if "error" in run]
-        if supervisor.run and supervisor.run not in supervisor.closed_runs:
+        if self._thread.error:
+            raise self._thread.error
+        status, lifecycle, runs = self.status(), self._thread.lifecycle, self._thread.runs
+        unwritten = runs.errors
+        if runs.run and runs.run not in runs.closed:
             unwritten.append(
-                f"The last run was not closed. On the recorder's host, run: craniux recover {supervisor.options.out}"
+                f"The last run was not closed. On the recorder's host, run: craniux recover {self._thread.options.out}"
             )
         outcome = Outcome(
             [Path(path) for path in status["runs"]],
@@ -79,10 +81,10 @@ class Session(Client):
             status["lost_samples"],
             status["results"],
             status["seed"],
-            failure="\n".join(filter(None, [supervisor.failure, *unwritten])),
+            failure="\n".join(filter(None, [lifecycle.failure, *unwritten])),
         )
         if outcome.failure:
-            raise SessionFailedError(outcome, supervisor.faulted or bool(unwritten))
+            raise SessionFailedError(outcome, lifecycle.faulted or bool(unwritten))
         return outcome
 
 
@@ -106,19 +108,19 @@ def start_session(
     if seconds is not None and not (math.isfinite(seconds) and seconds > 0):
         raise CraniuxError(f"A session cannot last {seconds} seconds. Give a positive number.")
     config = load_session(session, {**(set or {}), **({} if seed is None else {"seed": seed})})
-    conductor = Conductor(config, Options(Path(out), seconds, fast, one_process), windows, suspended)
-    conductor.start()
+    thread = SessionThread(config, LaunchOptions(Path(out), seconds, fast, one_process, windows, suspended))
+    thread.start()
     try:
-        while not conductor.started.wait(0.2):
+        while not thread.started.wait(0.2):
             pass
     except KeyboardInterrupt:
-        conductor.request_stop()
-        conductor.join()
+        thread.request_stop()
+        thread.join()
         raise
-    if conductor.error:
-        conductor.join()
-        raise conductor.error
-    return Session(conductor)
+    if thread.error:
+        thread.join()
+        raise thread.error
+    return Session(thread)
 
 
 def run_session(

@@ -6,7 +6,8 @@ import threading
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+
+from craniux.messages.status import LogLine
 
 _LEVELS = {"INFO": logging.INFO, "WARNING": logging.WARNING, "ERROR": logging.ERROR}
 _MAX_FILE_BYTES = 20_000_000
@@ -20,7 +21,7 @@ class Logbook(logging.Handler):
     def __init__(self, path: Path) -> None:
         super().__init__(logging.INFO)
         self._path, self._owner = path, threading.get_ident()
-        self._lines: deque[dict[str, Any]] = deque(maxlen=1000)
+        self._lines: deque[LogLine] = deque(maxlen=1000)
         self._count = 0
         self._last_levels: dict[str, int] = {}
         log.setLevel(min(log.level or logging.INFO, logging.INFO))
@@ -46,7 +47,7 @@ class Logbook(logging.Handler):
             with self._path.open("a", encoding="utf-8", errors="replace") as file:
                 file.write(f"{when} {level} {source}: {text}\n")
 
-    def lines_after(self, number: int) -> list[dict[str, Any]]:
+    def lines_after(self, number: int) -> list[LogLine]:
         return [line for line in list(self._lines) if line["number"] > number]
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""What a client can ask of a session. `on_` methods serve requests, on the supervisor's thread."""
+"""Serves what clients ask of a session, on the session's thread. `Client` says what each request does."""
 
 import logging
 import time
@@ -6,12 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from craniux.engine import registry
-from craniux.engine.chain import Settings
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, unknown
+from craniux.messages import to_engine, to_session
+from craniux.messages.inputs import CallAction, LoadSettings, OutsideMessage, SetParameters
+from craniux.messages.parts import PartDescription, Settings
+from craniux.messages.to_session import Changed, Suspended, ValuesSet
 from craniux.session.config import SessionConfig
 from craniux.session.files import session_table
-from craniux.session.supervisor import StoppedError, Supervisor
+from craniux.session.installer import EngineInstaller
+from craniux.session.lifecycle import Lifecycle, StoppedError
+from craniux.session.links import ProcessLinks
+from craniux.session.runs import RunSequence
 
 _SECONDS_TO_CLOSE = 20.0
 
@@ -25,103 +31,101 @@ def _role(key: str) -> tuple[str, str]:
     return role, rest
 
 
-class Requests:
-    def __init__(self, supervisor: Supervisor) -> None:
-        self._supervisor, self._crew, self._lineup = supervisor, supervisor.crew, supervisor.lineup
+class ClientRequests:
+    def __init__(
+        self, lifecycle: Lifecycle, links: ProcessLinks, installer: EngineInstaller, runs: RunSequence
+    ) -> None:
+        self._lifecycle, self._links, self._installer, self._runs = lifecycle, links, installer, runs
 
-    def on_set(self, changes: dict[str, Any], folder: str = "") -> dict[str, Any]:
+    def on_set(self, request: to_session.Set) -> ValuesSet:
+        changes = request.changes
         by_role: dict[str, dict[str, Any]] = {}
         for key, value in changes.items():
             role, name = _role(key)
             by_role.setdefault(role, {})[name] = value
-        if not (fixed := [key for key in changes if not self._lineup.is_live(key)]):
+        if not (fixed := [key for key in changes if not self._installer.is_live(key)]):
             return self._set_live(by_role)
-        if self._supervisor.state == "running":
+        if self._lifecycle.state == "running":
             remedy = (
                 f"Use: craniux ctl swap {_role(fixed[0])[0]} ENGINE"
                 if fixed[0].endswith(".engine")
                 else "Suspend first."
             )
             raise CraniuxError(f"{fixed[0]} cannot change during a run. {remedy}", fixed[0])
-        block = self.on_swap(changes, folder)["block"]
+        block = self.on_swap(to_session.Swap(changes, request.folder))["block"]
         values = {
             f"{part['key']}.{name}": value
             for role in by_role
-            for part in self._lineup.descriptions[role]
+            for part in self._installer.descriptions[role]
             for name, value in part["values"].items()
         }
         return {"block": block, "values": {key: values.get(key, value) for key, value in changes.items()}}
 
-    def _set_live(self, by_role: dict[str, dict[str, Any]]) -> dict[str, Any]:
-        crew, several = self._crew, len(by_role) > 1
+    def _set_live(self, by_role: dict[str, dict[str, Any]]) -> ValuesSet:
+        links, several = self._links, len(by_role) > 1
         try:
             if several:
                 for role, values in by_role.items():
-                    crew.call(role, "try", changes=values)
+                    links.call(role, to_engine.TryChanges(values))
                 deadline = time.monotonic() + 1
-                while not crew.call("acquisition", "hold", seconds=0.2) and time.monotonic() < deadline:
+                while not links.call("acquisition", to_engine.Hold(0.2)) and time.monotonic() < deadline:
                     pass
-            answers = {
-                role: crew.call(role, "apply", given={"kind": "set", "changes": values})
-                for role, values in by_role.items()
-            }
+            answers = {role: links.call(role, to_engine.Apply(SetParameters(each))) for role, each in by_role.items()}
         finally:
             if several:
-                crew.attempt("acquisition", "hold", seconds=0.0)
+                links.attempt("acquisition", to_engine.Hold(0.0))
         return {
-            "block": max((answer["block"] for answer in answers.values()), default=self._next_block()),
+            "block": max((answer.block for answer in answers.values()), default=self._next_block()),
             "values": {
-                f"{role}.{name}": value for role, answer in answers.items() for name, value in answer["values"].items()
+                f"{role}.{name}": value for role, answer in answers.items() for name, value in answer.values.items()
             },
         }
 
     def _next_block(self) -> int:
-        return int(self._crew.members["acquisition"].status.get("next_block", 0))
+        return self._links.engine_statuses["acquisition"].next_block
 
-    def _apply(self, role: str, **given: Any) -> dict[str, Any]:
-        block = self._crew.call(role, "apply", given=given)["block"]
-        self._crew.keep_status(role, self._crew.call(role, "status"))
+    def _apply(self, role: str, given: CallAction | LoadSettings) -> Changed:
+        block = self._links.call(role, to_engine.Apply(given)).block
+        self._links.ask_status(role)
         return {"block": block}
 
-    def on_do(self, action: str, arguments: dict[str, Any]) -> dict[str, Any]:
-        role, name = _role(action)
-        return self._apply(role, kind="do", action=name, arguments=arguments)
+    def on_do(self, request: to_session.Do) -> Changed:
+        role, name = _role(request.action)
+        return self._apply(role, CallAction(name, request.arguments))
 
-    def on_send(self, role: str, name: str, value: Any) -> dict[str, Any]:
-        given = {"kind": "message", "name": name, "value": value}
-        return {"block": self._crew.call(_role(role)[0], "apply", given=given)["block"]}
+    def on_send(self, request: to_session.Send) -> Changed:
+        given = OutsideMessage(request.name, request.value)
+        return {"block": self._links.call(_role(request.role)[0], to_engine.Apply(given)).block}
 
-    def on_describe(self, role: str) -> list[dict[str, Any]]:
-        return list(self._crew.call(_role(role)[0], "describe"))
+    def on_describe(self, request: to_session.Describe) -> list[PartDescription]:
+        return self._links.call(_role(request.role)[0], to_engine.Describe())
 
-    def on_settings(self, role: str) -> Settings:
-        return dict(self._crew.call(_role(role)[0], "settings"))
+    def on_settings(self, request: to_session.Settings) -> Settings:
+        return self._links.call(_role(request.role)[0], to_engine.Settings())
 
-    def on_configuration(self) -> dict[str, Any]:
-        return session_table(self._lineup.current())
+    def on_configuration(self, request: to_session.Configuration) -> dict[str, Any]:
+        return session_table(self._installer.current())
 
-    def on_suspend(self) -> dict[str, Any]:
-        supervisor = self._supervisor
-        if supervisor.state == "running":
-            supervisor.suspend()
+    def on_suspend(self, request: to_session.Suspend) -> Suspended:
+        if self._lifecycle.state == "running":
+            self._runs.suspend()
             log.info("The session is suspended.")
-        path = supervisor.await_closed(supervisor.run, _SECONDS_TO_CLOSE) if supervisor.run else ""
+        path = self._runs.await_file(_SECONDS_TO_CLOSE)
         return {"block": self._next_block(), "run": path}
 
-    def on_resume(self) -> dict[str, Any]:
-        if self._supervisor.state != "running":
-            self._supervisor.resume()
+    def on_resume(self, request: to_session.Resume) -> Changed:
+        self._runs.resume()
         return {"block": self._next_block()}
 
-    def on_new_run(self) -> dict[str, Any]:
-        return {"block": self._crew.call("acquisition", "new_run")}
+    def on_new_run(self, request: to_session.NewRun) -> Changed:
+        return {"block": self._links.call("acquisition", to_engine.NewRun())}
 
-    def on_swap(self, changes: dict[str, Any], folder: str = "") -> dict[str, Any]:
-        """Change any keys of the roles, engines and stages included, across a suspend."""
+    def on_swap(self, request: to_session.Swap) -> Changed:
+        changes = request.changes
         for key in changes:
             if _role(key)[1] == "host":
                 raise CraniuxError(f"{key} cannot change in mid-session. Stop, and start again.", key)
-        config = self._lineup.current().changed(changes, folder)
+        config = self._installer.current().changed(changes, request.folder)
         replaced = [role for role in ROLES if f"{role}.engine" in changes]
         for role in replaced:
             self._check_name(config, role)
@@ -140,38 +144,37 @@ class Requests:
         if not in_file and reference not in registry.installed(role):
             raise unknown(f"{role} engine", reference, registry.installed(role), f"{role}.engine")
 
-    def _install(self, config: SessionConfig, replaced: list[str], text: str) -> dict[str, Any]:
-        supervisor = self._supervisor
-        was_running = supervisor.state == "running"
+    def _install(self, config: SessionConfig, replaced: list[str], text: str) -> Changed:
+        was_running = self._lifecycle.state == "running"
         if was_running:
-            supervisor.suspend()
+            self._runs.suspend()
             # What changed between the request and the suspend, as by the protocol, must not be undone.
-            config = self._lineup.rebased(config)
+            config = self._installer.rebased(config)
         try:
-            self._lineup.install(config, replaced)
+            self._installer.install(config, replaced)
         except StoppedError:
             raise
         except CraniuxError as error:
             if was_running:
-                supervisor.resume()
+                self._runs.resume()
             raise CraniuxError(f"{error}\nNothing was changed.", error.key) from None
-        supervisor.note("swap", text)
+        self._runs.record_event("swap", text)
         log.info("Changed: %s", text)
         if was_running:
-            supervisor.resume()
+            self._runs.resume()
         return {"block": self._next_block()}
 
-    def on_load(self, role: str, path: str) -> dict[str, Any]:
+    def on_load(self, request: to_session.Load) -> Changed:
         """At one block if only models and live parameters differ; else as a swap does it."""
-        role = _role(role)[0]
-        config = self._lineup.current().changed({f"{role}.load": path})
-        saved, now = config.roles[role].loaded or {}, self._lineup.settings(role)
+        role, path = _role(request.role)[0], request.path
+        config = self._installer.current().changed({f"{role}.load": path})
+        saved, now = config.roles[role].loaded or {}, self._installer.settings(role)
         differing = [
             f"{role}.{part_id}.{name}" if part_id else f"{role}.{name}"
             for part_id, part in saved.items()
             for name, value in part["parameters"].items()
-            if now.get(part_id, {}).get("parameters", {}).get(name) != value
+            if part_id not in now or now[part_id]["parameters"].get(name) != value
         ]
-        if all(map(self._lineup.is_live, differing)):
-            return self._apply(role, kind="load", settings=saved)
+        if all(map(self._installer.is_live, differing)):
+            return self._apply(role, LoadSettings(saved))
         return self._install(config, [], f"{role}.load = {path}")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from craniux import wire
-from craniux.engine.chain import Settings
-from craniux.engine.levels import TrainedLevels
-from craniux.engine.signal import Signal
 from craniux.errors import CraniuxError
+from craniux.messages.levels import TrainedLevels
+from craniux.messages.parts import Settings
 from craniux.places import replacing
+from craniux.signals import Signal
 from craniux.text import read_text
 
 FORMAT, FORMAT_VERSION = "craniux settings", 1
@@ -60,18 +60,21 @@ def read_settings(path: Path, role: str) -> Settings:
             raise CraniuxError(f"{path} was saved by a newer Craniux. Update this one.")
         if content["role"] != role:
             raise CraniuxError(f"{path} holds the settings of {content['role']}, not {role}. Load it into that role.")
-        settings: Settings = wire.unpack(wire.pack(content["parts"]))
+        settings = wire.unpack_as(Settings, wire.pack(content["parts"]))
         for part in settings.values():
-            if not all(
-                isinstance(part[name], kind)
-                for name, kind in (("reference", str), ("parameters", dict), ("models", dict))
-            ):
-                raise ValueError("a part is malformed")
             if part["signal"]:
                 Signal(**part["signal"])
-            if part.get("levels"):
-                TrainedLevels.from_settings(part["levels"])
-    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+            if levels := part.get("levels"):
+                TrainedLevels.from_settings(levels)
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+        wire.MalformedMessageError,
+    ) as error:
         raise CraniuxError(
             f"{path} is not a whole settings file ({error!s:.80}). Give one that `craniux ctl save` wrote."
         ) from None

@@ -1,64 +1,78 @@
 """The one picture of a session that `craniux ctl status`, windows and the live view all show."""
 
 import time
-from typing import Any
 
 from craniux.engine.roles import ROLES
-from craniux.session.supervisor import Supervisor
+from craniux.messages.states import Health
+from craniux.messages.status import ProcessStatus, RingStatus, SessionStatus
+from craniux.session.installer import EngineInstaller
+from craniux.session.lifecycle import Lifecycle
+from craniux.session.links import ProcessHandle, ProcessLinks
+from craniux.session.runs import RunSequence
 
 _SILENT_SECONDS = 1.5
 _UNCONFIRMED_SECONDS = 2.0
 
 
-def describe_session(supervisor: Supervisor) -> dict[str, Any]:
-    crew, config = supervisor.crew, supervisor.lineup.config
-    statuses = {role: member.status for role, member in crew.members.items()}
-    head = statuses.get("acquisition", {})
-    processes = {}
-    for role, member in crew.members.items():
-        silent = time.monotonic() - member.heard_at > _SILENT_SECONDS
-        processes[role] = {
-            "pid": member.process["pid"],
-            "host": member.host.name,
-            "engine": config.roles[role].engine if role in ROLES else "hdf5",
-            "health": "down" if member.ended else "starting" if not member.status else "silent" if silent else "good",
-            "restarts": supervisor.restarts[role],
-            "revision": [supervisor.lineup.generation, member.life, member.status.get("revision", 0)],
-            "address": member.address("inbox"),
-            "views": member.address("views"),
-        }
-
-    def merged(name: str) -> dict[str, Any]:
-        return {key: value for role in ROLES for key, value in statuses.get(role, {}).get(name, {}).items()}
-
-    return {
-        "state": supervisor.state,
-        "cause": supervisor.failure or supervisor.cause,
-        "name": config.name,
-        "subject": config.about.subject,
-        "session": config.about.session,
-        "seed": supervisor.seed,
-        "paced": not supervisor.options.fast,
-        "block": head.get("next_block", 0),
-        "seconds": head.get("seconds", 0.0),
-        "lost_samples": head.get("lost_samples", 0),
-        "trials": statuses.get("application", {}).get("trials", 0),
-        "run": supervisor.run,
-        "runs": [run["path"] for _, run in sorted(supervisor.closed_runs.items()) if "path" in run],
-        "processes": processes,
-        **{name: head.get(name, {}) for name in ("loop", "source", "channels", "protocol")},
-        "disk": statuses.get("recorder", {}).get("disk", {}),
-        **{name: merged(name) for name in ("actions", "failures", "results")},
-        "alarms": _alarms(supervisor) if supervisor.state in ("running", "suspended") else [],
-    }
+def describe_session(
+    lifecycle: Lifecycle, links: ProcessLinks, installer: EngineInstaller, runs: RunSequence
+) -> SessionStatus:
+    config, engines = installer.config, links.engine_statuses
+    ring = engines["acquisition"].ring or RingStatus()
+    return SessionStatus(
+        state=lifecycle.state,
+        cause=lifecycle.failure or lifecycle.cause,
+        name=config.name,
+        subject=config.about.subject,
+        session=config.about.session,
+        seed=runs.header.seed,
+        paced=bool(runs.header.paced),
+        block=engines["acquisition"].next_block,
+        seconds=ring.seconds,
+        lost_samples=ring.lost_samples,
+        trials=engines["application"].trials,
+        run=runs.run,
+        runs=[run.path for _, run in sorted(runs.closed.items()) if run.path],
+        processes={role: _describe_process(each, links, installer) for role, each in links.processes.items()},
+        loop=ring.loop,
+        source=ring.source,
+        channels=ring.channels,
+        protocol=ring.protocol,
+        disk=links.recorder_status.disk,
+        actions={key: value for each in engines.values() for key, value in each.actions.items()},
+        failures={key: cause for each in engines.values() for key, cause in each.failures.items()},
+        results={key: value for each in engines.values() for key, value in (each.results or {}).items()},
+        alarms=_alarms(links, runs) if lifecycle.state in ("running", "suspended") else [],
+    )
 
 
-def _alarms(supervisor: Supervisor) -> list[str]:
-    members = supervisor.crew.members.values()
-    alarms = [host.problem for host in supervisor.crew.hosts.values() if host.problem]
-    alarms += [alarm for member in members for alarm in member.status.get("alarms", ())]
-    alarms += [run["error"] for run in supervisor.closed_runs.values() if "error" in run]
-    if any(member.status.get("unconfirmed_seconds", 0) > _UNCONFIRMED_SECONDS for member in members):
+def _describe_process(process: ProcessHandle, links: ProcessLinks, installer: EngineInstaller) -> ProcessStatus:
+    role, inbox, views = process.role, process.inbox, process.address(process.ports.views)
+    return ProcessStatus(
+        pid=process.report.pid,
+        host=process.host.name,
+        engine=installer.config.roles[role].engine if role in ROLES else "hdf5",
+        health=_health(process),
+        restarts=max(0, process.life - 1),
+        revision=[installer.generation, process.life, links.engine_statuses[role].revision if role in ROLES else 0],
+        address=list(inbox) if inbox else None,
+        views=list(views) if views else None,
+    )
+
+
+def _health(process: ProcessHandle) -> Health:
+    if process.ended:
+        return "down"
+    if not process.has_answered:
+        return "starting"
+    return "silent" if time.monotonic() - process.heard_at > _SILENT_SECONDS else "good"
+
+
+def _alarms(links: ProcessLinks, runs: RunSequence) -> list[str]:
+    engines = links.engine_statuses.values()
+    alarms = [host.problem for host in links.hosts.values() if host.problem]
+    alarms += [*links.recorder_status.alarms, *(alarm for status in engines for alarm in status.alarms), *runs.errors]
+    if any(status.unconfirmed_seconds > _UNCONFIRMED_SECONDS for status in engines):
         alarms.append(
             "Nothing is reaching the disk. The engines hold their records; check the disk and the recorder's link."
         )

@@ -1,1 +1,1 @@
-"""The hardware of the at-home system: its serial protocols, a simulated subject, and an emulator of each device."""
+"""Grasping from an implant at home (Davis et al. 2022), with its hardware and an emulator of each device."""

@@ -12,8 +12,8 @@ from typing import Self
 import numpy as np
 
 from craniux import CraniuxError, connect
-from craniux.ring import child
 from craniux.session.watching import Watcher
+from craniux.transport import child
 
 from .cortex import Cortex
 from .packets import PACKET_SAMPLES, PACKET_SECONDS, READ, Packet, encode

@@ -8,7 +8,7 @@ from typing import Any
 
 from pyqtgraph.Qt import QtCore, QtGui
 
-from craniux.engine.scene import Shape
+from craniux.scene import Shape
 
 BACKGROUND = "#0b0c0f"
 

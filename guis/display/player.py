@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from craniux.engine.scene import Shape
+from craniux.messages.blocks import ScheduleChange
+from craniux.scene import Shape
 
 
 @dataclass
@@ -26,7 +27,7 @@ class Player:
         self._showing: list[Cue] = []
         self._free_at = 0
 
-    def take(self, change: dict[str, Any], frame: int) -> None:
+    def take(self, change: ScheduleChange, frame: int) -> None:
         """A schedule, which starts in `frame` or when those before it have ended; or a cancellation."""
         if change.get("cancel"):
             self._waiting, self._free_at = [], 0

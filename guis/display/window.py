@@ -9,6 +9,7 @@ from typing import Any
 from pyqtgraph.Qt import QT_LIB, QtCore, QtGui, QtWidgets
 
 from craniux import CraniuxError, scene
+from craniux.messages.status import SessionStatus
 from craniux.session.watching import DisplayLink, Watcher
 
 from ..link import SessionLink
@@ -99,7 +100,7 @@ class DisplayWindow(Window):
         self._origin_ns = self._ticked_ns = time.perf_counter_ns()
         self._timer.start(0)
 
-    def _take_status(self, status: dict[str, Any]) -> None:
+    def _take_status(self, status: SessionStatus) -> None:
         self._scenes.follow(status)
         self._reports.follow(status)
 
@@ -161,12 +162,16 @@ class DisplayWindow(Window):
         # The status lags the scenes, so it alone must not hide one that has just come.
         if self._block is not None:
             self._scene_ns = self._ticked_ns
-        paused = self._link.status.get("state") != "running" and self._ticked_ns - self._scene_ns > _CATCH_UP_NS
+        paused = self._link.state != "running" and self._ticked_ns - self._scene_ns > _CATCH_UP_NS
         if paused:
             self._scene = []
         shapes = [*self._scene, *self._player.shapes]
         if paused and not shapes:
-            return [scene.text((0, 0), "Paused" if self._link.status.get("run") else "Ready", 0.08, scene.GREY)]
+            return [
+                scene.text(
+                    (0, 0), "Paused" if self._link.status and self._link.status["run"] else "Ready", 0.08, scene.GREY
+                )
+            ]
         if self._steering:
             shapes.append(scene.text((0, -0.93), "Steer with the mouse. The centre is rest.", 0.055, scene.GREY))
             shapes.append(scene.text((0, 0), "+", 0.08, scene.BLUE + "90"))

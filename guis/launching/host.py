@@ -8,12 +8,13 @@ from typing import Any
 
 from craniux import Client, CraniuxError, Session, start_session
 from craniux.engine.slot import Slot
-from craniux.ring.network import LOOPBACK, NoAnswerError
 from craniux.session.config import Part
 from craniux.text import resolve_path
+from craniux.transport.calls import NoAnswerError
+from craniux.transport.network import LOOPBACK
 
 from ..companions import Windows
-from ..desk import WINDOWS, Desk
+from ..window_group import WINDOWS, WindowGroup
 from .draft import Draft
 
 # Windows outlast a short cut in the network. On this host, silence means the end.
@@ -29,56 +30,56 @@ class Host:
 
     def __init__(self, interrupted: Callable[[], bool]) -> None:
         self._interrupted = interrupted
-        self.desk = Desk(Windows().options(), self._warn)
+        self.group = WindowGroup(Windows().options(), self._warn)
 
     def _warn(self, text: str) -> None:
         _say(f"warning: {text}")
-        self.desk.tell("launcher", kind="warning", text=text)
+        self.group.tell("launcher", kind="warning", text=text)
 
     def launch(self, source: str, out: Path) -> None:
         try:
-            self.desk.open(["launcher"], choice={"source": source, "out": str(out)})
-            while "launcher" in self.desk.windows and not self._interrupted():
-                for request in self.desk.serve(0.1):
+            self.group.open(["launcher"], choice={"source": source, "out": str(out)})
+            while "launcher" in self.group.windows and not self._interrupted():
+                for request in self.group.serve(0.1):
                     self._run(Draft(**request["draft"]))
         finally:
-            self.desk.close()
+            self.group.close()
 
     def _run(self, draft: Draft) -> None:
         try:
             config = draft.config()
             part = config.companions.get("windows", Part("windows"))
-            windows = Slot("companions", {"id": "windows", "kind": "companion", "class": Windows, **vars(part)}, 0)
+            windows = Slot("companions", {**part.config("windows", "companion"), "stand_in": Windows}, 0)
             session = start_session(config, out=resolve_path(draft.out), suspended=True)
         except CraniuxError as error:
-            self.desk.tell("launcher", kind="refused", text=str(error), key=error.key)
+            self.group.tell("launcher", kind="refused", text=str(error), key=error.key)
             return
         with session:
             try:
                 self._open_windows(session, windows.component)
             except CraniuxError as error:
-                self.desk.close(WINDOWS[1:])
+                self.group.close(WINDOWS[1:])
                 session.stop()
-                self.desk.tell("launcher", kind="refused", text=str(error), key=error.key)
+                self.group.tell("launcher", kind="refused", text=str(error), key=error.key)
                 return
             self._attend(session)
             session.stop()
-            self.desk.close(WINDOWS[1:])
+            self.group.close(WINDOWS[1:])
             self._report(session)
 
     def _open_windows(self, session: Session, windows: Windows) -> None:
         """Before block 0, so that the subject's display misses nothing."""
-        self.desk.options = windows.options()
-        self.desk.attach(session)
-        self.desk.open(name for name in windows.wanted(session) if name != "launcher")
+        self.group.options = windows.options()
+        self.group.attach(session)
+        self.group.open(name for name in windows.wanted(session) if name != "launcher")
         session.resume()
-        self.desk.tell("launcher", kind="started", session=self.desk.session, monitor=windows.monitor)
+        self.group.tell("launcher", kind="started", session=self.group.session, monitor=windows.monitor)
 
     def _attend(self, session: Session) -> None:
         had_launcher = True
         while session.status()["state"] != "stopped" and not self._interrupted():
-            self.desk.serve(0.1)
-            if had_launcher and "launcher" not in self.desk.windows and session.status()["state"] != "stopped":
+            self.group.serve(0.1)
+            if had_launcher and "launcher" not in self.group.windows and session.status()["state"] != "stopped":
                 had_launcher = False
                 _say("The session goes on. `craniux gui --attach` reopens the launcher, and Ctrl+C stops the session.")
 
@@ -91,18 +92,18 @@ class Host:
             _say(failure := str(error))
         for path in outcome["runs"]:
             print(path, flush=True)
-        self.desk.tell("launcher", kind="ended", failure=failure, **outcome)
+        self.group.tell("launcher", kind="ended", failure=failure, **outcome)
 
     def attach(self, client: Client, names: list[str], monitor: int) -> None:
         """Show a session that runs elsewhere, until it ends or its last window is closed."""
-        self.desk.options = Windows(monitor=monitor).options()
-        self.desk.attach(client)
+        self.group.options = Windows(monitor=monitor).options()
+        self.group.attach(client)
         try:
-            self.desk.open(names)
+            self.group.open(names)
             patience = _LOCAL_PATIENCE_SECONDS if client.address[0] == LOOPBACK else _PATIENCE_SECONDS
             heard_at, state = time.monotonic(), ""
-            while self.desk.windows and state != "stopped" and not self._interrupted():
-                self.desk.serve(0.2)
+            while self.group.windows and state != "stopped" and not self._interrupted():
+                self.group.serve(0.2)
                 try:
                     state, heard_at = client.status()["state"], time.monotonic()
                 except NoAnswerError:
@@ -110,4 +111,4 @@ class Host:
                         _say("The session has ended, or cannot be reached.")
                         return
         finally:
-            self.desk.close()
+            self.group.close()

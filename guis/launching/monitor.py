@@ -8,6 +8,7 @@ from pyqtgraph.Qt import QtGui, QtWidgets
 
 from craniux import CraniuxError
 from craniux.engine.roles import ROLES
+from craniux.messages.status import ProcessStatus, SessionStatus
 
 from .. import theme
 from ..controls import progress_bar
@@ -74,7 +75,7 @@ class ProcessRow(QtWidgets.QWidget):
             self._layout.addWidget(self.problem)
             self.swap_button.hide()
 
-    def show_process(self, process: dict[str, Any]) -> None:
+    def show_process(self, process: ProcessStatus) -> None:
         good, restarts = process["health"] == "good", process["restarts"]
         again = f", {restarts} restart{'s' * (restarts > 1)}" if restarts else ""
         self.health.setText(f"{'●' if good else '▲'} {process['health']}{again}")
@@ -182,7 +183,7 @@ class MonitorPage(QtWidgets.QWidget):
         self.link.urgent.run(self.link.client.stop, refused=self.problem.say)
 
     def _lose(self, error: CraniuxError) -> None:
-        if self.link.status.get("state") not in ("stopping", "stopped"):
+        if self.link.state not in ("stopping", "stopped"):
             self.state.setText("No answer")
             self._show_alarms([f"{error} The figures below are old."])
 
@@ -192,7 +193,7 @@ class MonitorPage(QtWidgets.QWidget):
         )
         self.alarms.setVisible(bool(alarms))
 
-    def _take_status(self, status: dict[str, Any]) -> None:
+    def _take_status(self, status: SessionStatus) -> None:
         state = status["state"]
         self.state.setText(state.capitalize())
         minutes, seconds = divmod(int(status["seconds"]), 60)
@@ -219,7 +220,7 @@ class MonitorPage(QtWidgets.QWidget):
         self.result_names.setText("\n".join(name for name, _ in numbers))
         self.result_values.setText("\n".join(value for _, value in numbers))
 
-    def _show_gauges(self, status: dict[str, Any]) -> None:
+    def _show_gauges(self, status: SessionStatus) -> None:
         protocol, loop, disk = status["protocol"], status["loop"], status["disk"]
         if protocol.get("step"):
             known = [each for each in (protocol["fraction"], *status["actions"].values()) if each is not None]

@@ -72,7 +72,7 @@ class LauncherWindow(Window):
         self.place(self.name)
 
     def closeEvent(self, event: Any) -> None:
-        if self.watch and self.watch.link.status.get("state") in ("running", "suspended") and not self._leaving:
+        if self.watch and self.watch.link.state in ("running", "suspended") and not self._leaving:
             event.ignore()
             self._ask(self.watch)
             return

@@ -8,6 +8,8 @@ import numpy as np
 import pyqtgraph as pg
 from pyqtgraph.Qt import QtWidgets
 
+from craniux.messages.views import View
+
 from .. import theme
 from ..panel import Panel
 
@@ -62,7 +64,7 @@ class EegEogPanel(Panel):
                 given = self.values[f"{name}_threshold"]
                 self.erd_lines[side].show_value(thresholds["active"][side] if given is None else given)
 
-    def take(self, fresh: dict[str, Any], view: dict[str, Any]) -> None:
+    def take(self, fresh: dict[str, Any], view: View) -> None:
         self._invalid = view["invalid"]
         if self._history and view["time"] < self._history[-1][0]:
             self._history.clear()

@@ -8,6 +8,8 @@ import numpy as np
 import pyqtgraph as pg
 from pyqtgraph.Qt import QtWidgets
 
+from craniux.messages.views import View
+
 from .. import theme
 from ..panel import Panel
 
@@ -88,7 +90,7 @@ class CalibrationPanel(Panel):
         tallest = max(calibration[name].max() for name in _COLOURS) if calibration else 1
         self.histograms.setYRange(0, 1.3 * tallest, padding=0)
 
-    def take(self, fresh: dict[str, Any], view: dict[str, Any]) -> None:
+    def take(self, fresh: dict[str, Any], view: View) -> None:
         if "control" in fresh:
             averaged = np.nan if view["invalid"] else self.outputs.get("averaged", np.nan)
             self._history.append((view["time"], averaged, fresh["control"][0]))

@@ -10,6 +10,7 @@ from pyqtgraph.Qt import QtWidgets
 
 from craniux import Array, Signal
 from craniux.engine import registry
+from craniux.messages.views import View
 
 from .. import theme
 from ..forms import as_text
@@ -218,7 +219,7 @@ class OutputsPanel(Panel):
                 self._cells.removeWidget(view)
                 self._cells.addWidget(view, *divmod(place, columns))
 
-    def take(self, fresh: dict[str, Any], view: dict[str, Any]) -> None:
+    def take(self, fresh: dict[str, Any], view: View) -> None:
         for name in self.views.keys() & self.outputs.keys():
             self.views[name].take(self.outputs[name], view["time"], name in fresh)
 

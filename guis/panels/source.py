@@ -7,6 +7,7 @@ import numpy as np
 
 from craniux import Array
 from craniux.errors import listing
+from craniux.messages.views import View
 
 from .. import theme
 from ..panel import Panel
@@ -76,7 +77,7 @@ class SourcePanel(Panel):
         self._wanted = self.traces.excluded = set(self._signal.pick(self.values["exclude"]))
         self._summarise()
 
-    def take(self, fresh: dict[str, Any], view: dict[str, Any]) -> None:
+    def take(self, fresh: dict[str, Any], view: View) -> None:
         faults = [view["verdicts"].get(name, "") for name in self._signal.channels]
         if faults != self.traces.faults:
             self.traces.faults = faults

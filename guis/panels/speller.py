@@ -9,6 +9,7 @@ import pyqtgraph as pg
 
 from craniux.engine.verdicts import EXCLUDED
 from craniux.errors import listing
+from craniux.messages.views import View
 from craniux.numerics.evidence import symbol_probabilities
 
 from .. import theme
@@ -34,7 +35,7 @@ class QualityPanel(Panel):
     def settings_changed(self) -> None:
         self.threshold.show_value(self.values["threshold"])
 
-    def take(self, fresh: dict[str, Any], view: dict[str, Any]) -> None:
+    def take(self, fresh: dict[str, Any], view: View) -> None:
         bad = [name for name in view["bad_channels"] if self.input_signal and name in self.input_signal.channels]
         self._faults = [
             f"{name} ({cause})" for name in bad if (cause := view["verdicts"].get(name, EXCLUDED)) != EXCLUDED

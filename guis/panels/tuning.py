@@ -6,7 +6,7 @@ import numpy as np
 import pyqtgraph as pg
 
 from craniux.engine.block import Array
-from craniux.numerics.tuning import preferred_directions
+from craniux.numerics.directions import preferred_directions
 
 from .. import theme
 from ..panel import Panel

@@ -8,7 +8,7 @@ from typing import Any
 
 from craniux import wire
 from craniux.errors import require
-from craniux.ring import child
+from craniux.transport import child
 
 from .switchboard import Switchboard
 

@@ -13,9 +13,9 @@ import zmq
 from craniux import CraniuxError, Session, open_run, replay, start_session
 from craniux.engine.roles import ROLES
 from craniux.measuring import Measurement, Target
-from craniux.ring.network import LOOPBACK
-from craniux.session.crew import PROCESSES
-from craniux.session.supervisor import CRASH_LOOP_DEATHS, CRASH_LOOP_SECONDS
+from craniux.session.links import PROCESSES
+from craniux.session.restarts import CRASH_LOOP_DEATHS, CRASH_LOOP_SECONDS
+from craniux.transport.network import LOOPBACK
 
 from .loads import await_blocks, paper_load
 
@@ -31,8 +31,8 @@ def _inject(session: Session, fault: str, role: str, rng: random.Random) -> None
     """Returns once the process is well again."""
     described = session.status()["processes"][role]
     process = psutil.Process(described["pid"])
-    if fault == "malformed message":
-        sender = session._network.connect(zmq.DEALER, tuple(described["address"]))
+    if fault == "malformed message" and (address := described["address"]):
+        sender = session.connection.network.connect(zmq.DEALER, (address[0], address[1]))
         sender.send(rng.choice([rng.randbytes(200), b"\x91" * 10_000, b"\x92\x01\x02"]))
         time.sleep(0.2)
         sender.close()

@@ -8,14 +8,14 @@ import numpy as np
 import zmq
 
 from craniux import wire
-from craniux.ring import child
-from craniux.ring.network import Network, Socket
+from craniux.transport import child
+from craniux.transport.network import Network, Socket
 
 # About what a control signal or feedback packs to.
 _SMALL_MESSAGE = bytes(160)
 
 
-class _Head:
+class _Source:
     """It runs the load's own source, so that the kernel gets the same samples after the same work."""
 
     def __init__(self, session: str, changes: dict[str, Any]) -> None:
@@ -24,21 +24,19 @@ class _Head:
 
         self._ring = LocalRing(load_session(session, changes), seed=1)
         self._stage = self._ring.chains["acquisition"].of_kind("stage")[0].component
-        self.block_seconds = self._ring.head.signal.block_seconds
+        self.block_seconds = self._ring.producer.signal.block_seconds
 
     def next_kernel(self) -> Callable[[], Any]:
         """Make a block, and return the bare numerics for it."""
-        from craniux.numerics.burg import burg
-
-        block, stage = self._ring.head.read(), self._stage
+        block, stage = self._ring.producer.read(), self._stage
         assert block is not None
-        self._ring.head.commit(block)
+        self._ring.producer.commit(block)
         self._ring.chains["acquisition"].inputs.clear()
         block.signal = block.signal.astype(float)
-        if not hasattr(stage, "_binning"):
+        if not hasattr(stage, "order"):
             return lambda: stage.process(block)
         list(stage.window.advance(block.signal))
-        return lambda: stage._binning.power(*burg(stage.window.ring, stage.order, True, stage.window.oldest))
+        return stage.row
 
     def take_turn(self, blocks: int, inbox: Socket, outbox: Socket) -> dict[str, Any]:
         times = np.zeros((2, blocks))
@@ -68,7 +66,7 @@ def main() -> None:
     inbox, port = network.listen(zmq.PULL)
     wiring = next_request(port)
     outbox = network.connect(zmq.PUSH, tuple(wiring["next"]))
-    if not wiring["head"]:
+    if not wiring["first"]:
         wire.write_frame(answers, wire.pack(None))
         child.exit_when_closed(requests)
         while True:
@@ -77,9 +75,9 @@ def main() -> None:
     answer = None
     while request := next_request(answer):
         if "session" in request:
-            head, answer = _Head(**request), None
+            source, answer = _Source(**request), None
         else:
-            answer = head.take_turn(request["blocks"], inbox, outbox)
+            answer = source.take_turn(request["blocks"], inbox, outbox)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,8 @@ from craniux import Array, CraniuxError, Session, connect, open_run, start_sessi
 from craniux.engine import registry
 from craniux.errors import require
 from craniux.measuring import Measurement, Target, busy_times, trained
-from craniux.ring import child
+from craniux.messages.status import SessionStatus
+from craniux.transport import child
 
 from ..home.pairing import Pairing
 from ..home.rig import PRESET
@@ -128,7 +129,7 @@ def times(folder: Path, full: bool) -> Measurement:
     )
 
 
-def _wait_for_signal(session: Session, seconds: float) -> dict[str, Any]:
+def _wait_for_signal(session: Session, seconds: float) -> SessionStatus:
     return session.wait_for(lambda status: status["seconds"] >= seconds, 3600)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from craniux import Array, Run, Session, open_run, start_session
 from craniux.engine.roles import ROLES
 from craniux.measuring import loop_times
+from craniux.messages.status import SessionStatus
 
 # After a pause, the first blocks pay for opening a run and for cold caches. No contender's are counted.
 SETTLING_BLOCKS = 3
@@ -44,7 +45,7 @@ def intracortical_load() -> Load:
     return Load("spikes", {**changes, "protocol": "none", "processing.stages": []}, 0.001)
 
 
-def await_blocks(session: Session, blocks: int) -> dict[str, Any]:
+def await_blocks(session: Session, blocks: int) -> SessionStatus:
     """Sleeps long between looks, since the bench shares its cores with what it measures."""
     status = session.status()
     last, block_seconds = status["block"] + blocks, status["loop"]["budget_ms"] / 1000

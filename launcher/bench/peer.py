@@ -16,10 +16,11 @@ import psutil
 from ezmsg.core.graphserver import GraphService
 
 from craniux import Block, wire
+from craniux.engine.framework_side import framework_side
 from craniux.offline.local_ring import LocalRing
-from craniux.ring import child
-from craniux.ring.network import LOOPBACK
 from craniux.session.files import load_session
+from craniux.transport import child
+from craniux.transport.network import LOOPBACK
 
 
 def _ring(load: dict[str, Any]) -> LocalRing:
@@ -57,12 +58,12 @@ class Acquire(ez.Unit):
                 await self._answer()
             due = time.perf_counter()
             for _ in range(request.get("blocks", 0)):
-                due += ring.head.signal.block_seconds
+                due += ring.producer.signal.block_seconds
                 # The event loop's own timer is too coarse for blocks of 1 ms.
                 time.sleep(max(0.0, due - time.perf_counter()))
-                block = ring.head.read()
+                block = ring.producer.read()
                 assert block is not None
-                ring.head.commit(block)
+                ring.producer.commit(block)
                 ring.chains["acquisition"].inputs.clear()
                 began = time.perf_counter_ns()
                 block.signal = block.signal.astype(float)
@@ -103,8 +104,7 @@ class Apply(ez.Unit):
         else:
             index, samples, rate, control = message
             self._task.process(Block(index=index, samples=samples, rate=rate, values={"control": control}))
-        feedback, self._task._produced = self._task._produced, {}
-        yield self.FEEDBACK, feedback
+        yield self.FEEDBACK, framework_side(self._task).take_produced()
 
 
 class _GiveUp(logging.Handler):

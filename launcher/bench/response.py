@@ -10,9 +10,9 @@ import numpy as np
 
 from craniux import Array, CraniuxError, Run, open_run, start_session
 from craniux.measuring import Measurement, Target
-from craniux.ring import child
-from craniux.ring.network import LOOPBACK
 from craniux.screen import has_screen
+from craniux.transport import child
+from craniux.transport.network import LOOPBACK
 
 from .loads import SETTLING_BLOCKS, Craniux, await_blocks, paper_load
 from .processing import PAPER_BLOCKS, PAPER_CHANNELS

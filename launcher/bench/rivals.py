@@ -8,8 +8,8 @@ from typing import Any
 import psutil
 
 from craniux import CraniuxError, wire
-from craniux.ring import child
-from craniux.ring.network import LOOPBACK, new_key
+from craniux.transport import child
+from craniux.transport.network import LOOPBACK, new_key
 
 from .loads import SETTLING_BLOCKS, Load, Turn
 
@@ -72,7 +72,7 @@ class Floor(Rival):
         ]
         for number, process in enumerate(self._processes):
             after = (number + 1) % 3
-            ask(process, {"next": [addresses[after], ports[after]], "head": number == 0})
+            ask(process, {"next": [addresses[after], ports[after]], "first": number == 0})
 
 
 class Ezmsg(Rival):

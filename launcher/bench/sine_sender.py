@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from craniux import wire
-from craniux.ring import child
+from craniux.transport import child
 
 RATE, BLOCK_SIZE, WAVE_HZ = 1200, 40, 10
 

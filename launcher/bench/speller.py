@@ -47,7 +47,7 @@ def epoch(folder: Path, full: bool) -> Measurement:
             session = load_session("p300-speller", {**keys, "protocol": "none", "acquisition.attending": False})
             ring = LocalRing(session, seconds=300 if full else 40)
             times[method] = np.array(_times_of_blocks_with_an_epoch(ring))
-            tenth_ms = 100 * ring.head.signal.block_seconds
+            tenth_ms = 100 * ring.producer.signal.block_seconds
     return Measurement(
         "The decoder's whole work in each block that finishes an epoch, in one process, on the preset's simulator.",
         times,

@@ -42,16 +42,16 @@ def _client(context: typer.Context) -> "Client":
 def status(context: typer.Context, as_json: JsonOption = False) -> None:
     """Show the state, the processes, the channels, the loop and the disk."""
     found = _client(context).status()
-    if not as_json:
-        wanted = ("pid", "host", "engine", "health", "restarts")
-        found["processes"] = {
-            role: brief({name: each[name] for name in wanted}) for role, each in found["processes"].items()
-        }
-        by_verdict: dict[str, list[str]] = {}
-        for name, verdict in found["channels"].items():
-            by_verdict.setdefault(verdict, []).append(name)
-        found["channels"] = {verdict: listing(names, 16) for verdict, names in by_verdict.items()}
-    show(found, as_json)
+    wanted = ("pid", "host", "engine", "health", "restarts")
+    processes = {
+        role: brief({name: value for name, value in each.items() if name in wanted})
+        for role, each in found["processes"].items()
+    }
+    by_verdict: dict[str, list[str]] = {}
+    for name, verdict in found["channels"].items():
+        by_verdict.setdefault(verdict, []).append(name)
+    channels = {verdict: listing(names, 16) for verdict, names in by_verdict.items()}
+    show(found if as_json else {**found, "processes": processes, "channels": channels}, as_json)
 
 
 @ctl.command("set")

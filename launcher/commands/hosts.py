@@ -64,7 +64,7 @@ def _keep(key: str, force: bool) -> None:
 @keys.command()
 def new(force: Force = False) -> None:
     """Make a key on this host."""
-    from craniux.ring.network import new_key
+    from craniux.transport.network import new_key
 
     _keep(new_key(), force)
 

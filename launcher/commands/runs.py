@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 def info(run: Annotated[Path, typer.Argument(metavar="RUN.h5")], as_json: JsonOption = False) -> None:
     """Show what a run holds."""
-    from craniux.recording.run import damaged, open_run
+    from craniux.recording.opening import damaged
+    from craniux.recording.run import open_run
 
     with open_run(run) as opened:
         try:

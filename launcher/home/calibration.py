@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from craniux import CraniuxError, Session, open_run
+from craniux.messages.status import SessionStatus
 
 from .memory import Memory, PromptedRun
 from .rig import Rig
@@ -28,7 +29,7 @@ def _doing(text: str, fraction: float | None = None, prompting: bool = False) ->
     return {"text": text, "fraction": fraction and round(fraction, 2), "prompting": prompting}
 
 
-def _status(rig: Rig, session: Session) -> dict[str, Any]:
+def _status(rig: Rig, session: Session) -> SessionStatus:
     status = session.status()
     if rig.session is not session or status["state"] != "running":
         raise CraniuxError("It was interrupted. Start it again.")
@@ -94,7 +95,7 @@ def _close_run(
     raise CraniuxError("The run could not be saved. Ask the lab to check the disk.")
 
 
-def _act(rig: Rig, action: str, text: str, **arguments: list[str]) -> Generator[dict[str, Any], None, dict[str, Any]]:
+def _act(rig: Rig, action: str, text: str, **arguments: list[str]) -> Generator[dict[str, Any], None, SessionStatus]:
     """Call one of the decoder's actions, and return the status once its outcome is there."""
     session = rig.session
     assert session

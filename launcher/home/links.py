@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import IO
 
 from craniux import wire
-from craniux.ring import child
+from craniux.transport import child
 
 from .settings import Home
 

@@ -13,6 +13,7 @@ from craniux.engine import registry
 from craniux.engine.roles import ROLES
 from craniux.engine.slot import Slot
 from craniux.errors import explain
+from craniux.messages.parts import PartDescription
 from craniux.recording.recovery import find_journals, recover
 from craniux.session.config import SessionConfig
 from craniux.session.files import load_session
@@ -69,7 +70,7 @@ class Rig:
         self.session: Session | None = None
         self.input: Entry | None = None
         self.output: Entry | None = None
-        self.parts: dict[str, list[dict[str, Any]]] = {}
+        self.parts: dict[str, list[PartDescription]] = {}
         # For each job that failed: why, when to try again, and how often it has failed.
         self._failures: dict[str, tuple[str, float, int]] = {}
         self._resumes, self._resume_at = 0, 0.0
@@ -182,9 +183,9 @@ class Rig:
 
     def run_is_due(self) -> bool:
         """Whether the open run has had its time."""
-        status: dict[str, Any] = self.session.status() if self.session else {"run": 0, "state": ""}
-        if status["run"] != self._run or status["state"] != "running":
-            self._run, self._run_began = status["run"], time.monotonic()
+        status = self.session.status() if self.session else None
+        if not status or status["run"] != self._run or status["state"] != "running":
+            self._run, self._run_began = status["run"] if status else 0, time.monotonic()
         return time.monotonic() - self._run_began > 60 * self._home.about.run_minutes
 
     def new_run(self) -> None:

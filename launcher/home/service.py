@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from craniux.errors import CraniuxError, explain, unknown
-from craniux.ring import child
+from craniux.transport import child
 
 from . import calibration, view
 from .copying import Copier
@@ -106,10 +106,11 @@ class Service:
 
     def _publish(self) -> None:
         kept, rig = self.memory.kept, self.rig
-        status = rig.session.status() if rig.session else {}
-        problems = [status.get("cause", ""), *status.get("alarms", ()), *rig.problems(), *self.catalogue.problems()]
+        status = rig.session.status() if rig.session else None
+        problems = [status["cause"], *status["alarms"]] if status else []
+        problems += [*rig.problems(), *self.catalogue.problems()]
         problems += [*self.links.problems.values(), self.memory.problem, self.copier.problem, self.updater.problem]
-        results = status.get("results", {})
+        results = status["results"] if status else {}
         runs = [each for each in kept.prompted if each.input == kept.input][-_MOST_LISTED:]
         state = {
             "condition": view.condition(rig, self.catalogue, kept, status),

@@ -17,9 +17,9 @@ from .settings import FORMAT_VERSION, Home
 
 _LEAST_ACCURACY = 0.75
 _DEVICES = {
-    "telemeter": ("acquisition.telemeter", "Implant"),
-    "glove": ("devices.effectors", "Glove"),
-    "gripper": ("devices.effectors", "Gripper"),
+    "telemeter": ("home.telemeter", "Implant"),
+    "glove": ("home.effectors", "Glove"),
+    "gripper": ("home.effectors", "Gripper"),
 }
 _DEVICE_FILE = '''\
 from craniux import Param

@@ -11,7 +11,7 @@ from pydantic import Field
 from craniux import wire
 from craniux.errors import CraniuxError
 from craniux.places import sync_folder, write_private
-from craniux.session.schema import Changes, Table, checked
+from craniux.schema import Changes, Table, checked
 from craniux.text import read_text, resolve_path
 
 FORMAT_VERSION = 1

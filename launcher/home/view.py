@@ -3,6 +3,8 @@
 from typing import Any
 
 from craniux.engine import verdicts
+from craniux.messages.parts import PartDescription
+from craniux.messages.status import SessionStatus
 
 from .calibration import RENEWAL
 from .devices import Catalogue
@@ -28,7 +30,7 @@ def settings_groups(rig: Rig) -> list[dict[str, Any]]:
     ]
 
 
-def _fields(part: dict[str, Any]) -> list[dict[str, Any]]:
+def _fields(part: PartDescription) -> list[dict[str, Any]]:
     return [
         {"key": key, "name": name, "value": part["values"][name], **{each: declared[each] for each in _SHOWN}}
         for name, declared in part["parameters"].items()
@@ -55,11 +57,11 @@ def device_choices(catalogue: Catalogue, kept: Kept) -> dict[str, Any]:
     }
 
 
-def condition(rig: Rig, catalogue: Catalogue, kept: Kept, status: dict[str, Any]) -> dict[str, str]:
+def condition(rig: Rig, catalogue: Catalogue, kept: Kept, status: SessionStatus | None) -> dict[str, str]:
     """One `word` for the state, and a sentence on what to do about it."""
     plugged = {**catalogue.entries("input"), **catalogue.entries("output")}
     unplugged = [entry.title for entry in (rig.input, rig.output) if entry and not plugged.get(entry)]
-    found = set(status.get("channels", {}).values())
+    found = set(status["channels"].values() if status else ())
     if kept.stopped:
         word, text = "Stopped", "Nothing will move until you press Start."
     elif not status:

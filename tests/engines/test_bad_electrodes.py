@@ -125,7 +125,7 @@ def test_a_hurried_set_up_is_named_and_never_called_clean(data):
     assert all(words in told for words in ("Mains: C4.", "Too loud: CZ.", "Railed: PZ.", "Too quiet: OZ."))
     later = for_seconds(turns, 50)
     assert {turn.outputs.get("processing.clean") for turn in later} == {None, False}
-    usable = [name for name, verdict in ring.head.judge.status().items() if verdict == "good"]
+    usable = [name for name, verdict in ring.producer.judge.status().items() if verdict == "good"]
     assert usable == ["C1", "C3", "C5", "CP3"] and list(ring.chains["processing"].engine.rest["channels"]) == [
         0,
         1,
@@ -157,7 +157,7 @@ def test_the_speller_refits_its_potato_at_other_levels(data, decoder, fault, wit
     assert len(renewals) == (with_levels or where == "Pz") and all(where in text for text in renewals)
     evidence, now, rejected = np.transpose([[sound[at][0], *spoilt[at]] for at in sound.keys() & spoilt.keys()])
     assert len(now) > 200 and rejected.mean() < 0.25 and np.corrcoef(evidence, now)[0, 1] > 0.9
-    assert not ring.head.judge.report.bad
+    assert not ring.producer.judge.report.bad
 
 
 def cursor_ring(preset="center-out", changes=None, seed=1):

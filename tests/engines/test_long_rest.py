@@ -5,7 +5,7 @@ import pytest
 
 import craniux
 from craniux.numerics.self_paced import StartCounter, start_scores
-from tests.engines.bilateral_support import CALIBRATION, small_ring
+from tests.engines.exoskeleton.bilateral_support import CALIBRATION, small_ring
 from tests.real_signals import for_seconds, playing, runs_of, spliced_rest, texts, trained_on
 
 

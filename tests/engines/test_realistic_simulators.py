@@ -57,9 +57,9 @@ def source_of(preset, realistic, changes=None):
 
     def take(seconds, **feedback):
         pieces = []
-        for _ in range(round(seconds / ring.head.signal.block_seconds)):
-            ring.head.feedback = wire.pack(feedback)
-            ring.head.commit(block := ring.read())
+        for _ in range(round(seconds / ring.producer.signal.block_seconds)):
+            ring.producer.feedback = wire.pack(feedback)
+            ring.producer.commit(block := ring.read())
             pieces.append(block.signal)
         return np.concatenate(pieces).astype(float)
 
@@ -68,12 +68,12 @@ def source_of(preset, realistic, changes=None):
 
 def of_simulator(preset, realistic, weights, band, cues):
     ring, take = source_of(preset, realistic)
-    signal, found = ring.head.signal, ([], [])
+    signal, found = ring.producer.signal, ([], [])
     weights = np.array([weights.get(name, 0) for name in signal.channels]) if weights else np.eye(signal.size)[0]
     for _ in range(150):
         for cue, powers in zip(cues, found, strict=True):
             if cue == "MOVE":
-                start = ring.head.next_sample
+                start = ring.producer.next_sample
                 ring.chains["acquisition"].engine.movements.append([start + 60, start + 860])
             powers.append(log_powers((take(4, cue=cue) @ weights)[round(signal.rate) :], signal.rate, band))
     return waxing_and_separation(*found)

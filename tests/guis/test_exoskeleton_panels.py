@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from pyqtgraph.Qt import QtGui, QtWidgets
 
-from craniux.engines.applications.bilateral_trials import Trial
+from craniux.engines.exoskeleton.trials import Trial
 from craniux.guis import theme
 from craniux.guis.display.drawing import Artist
 from craniux.guis.panels.exoskeleton import EegEogPanel, HandsPanel
-from tests.engines.bilateral_support import small_ring
+from tests.engines.exoskeleton.bilateral_support import small_ring
 from tests.guis.qt_support import LocalPanel, Qt, QTest, drag_line, pixels_of, screenshot
 
 SHORT = {"application.cues": 9, "processing.significance": 1, "protocol.practice.seconds": 1000}

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -123,7 +125,7 @@ class QuietLink(QtCore.QObject):
     """A link whose session is a `LocalRing`'s description."""
 
     status_changed, parts_changed, lost, refused = (QtCore.Signal(object) for _ in range(4))
-    client = type("Client", (), {"_network": None})
+    client = SimpleNamespace(connection=SimpleNamespace(network=None))
 
     def follow(self, role):
         self.status = {"state": "running", "actions": {}, "failures": {}}

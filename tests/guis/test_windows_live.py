@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import craniux
-from craniux.guis.desk import Desk
 from craniux.guis.engine_window import EngineWindow
 from craniux.guis.forms import Fold
 from craniux.guis.launching.host import Host
 from craniux.guis.launching.window import LauncherWindow
 from craniux.guis.link import Mailbox, SessionLink
+from craniux.guis.window_group import WindowGroup
 from tests.guis.qt_support import QtCore, QtWidgets, choose, click, drag_line, mouse_click, screenshot, type_into, until
 from tests.support import advance, write
 
@@ -50,8 +50,8 @@ class LauncherHere:
 
     name, verdict, asked_at = "launcher", "", None
 
-    def __init__(self, desk, choice):
-        self.window = LauncherWindow(lambda message: desk._messages.put((self, message)), None, 0, choice)
+    def __init__(self, group, choice):
+        self.window = LauncherWindow(lambda message: group._messages.put((self, message)), None, 0, choice)
         self._mailbox = Mailbox()
 
     def tell(self, message):
@@ -65,17 +65,17 @@ class LauncherHere:
 
 @pytest.fixture
 def launched(monkeypatch):
-    """The launcher window, and the desk of the real host that runs its sessions."""
+    """The launcher window, and the group of the real host that runs its sessions."""
     write("study.toml", 'extends = "center-out"\n[acquisition]\nchannels = 8\n[companions.windows]\nopen = []')
     done = threading.Event()
     host = Host(done.is_set)
-    here = host.desk.windows["launcher"] = LauncherHere(host.desk, {"source": "study.toml", "out": "runs"})
-    monkeypatch.setattr(Desk, "open", lambda self, names, **setup: None)
+    here = host.group.windows["launcher"] = LauncherHere(host.group, {"source": "study.toml", "out": "runs"})
+    monkeypatch.setattr(WindowGroup, "open", lambda self, names, **setup: None)
     thread = threading.Thread(target=host.launch, args=("study.toml", Path("runs")))
     thread.start()
     here.window.open()
     here.window.resize(1180, 720)
-    yield here.window, host.desk
+    yield here.window, host.group
     done.set()
     thread.join()
     until(lambda: not here.window.watch)
@@ -92,7 +92,7 @@ def changes(paths, key):
 
 
 def test_an_experimenter_clicks_through_a_whole_session(launched, monkeypatch):
-    launcher, desk = launched
+    launcher, group = launched
     setup = launcher.setup
     until(lambda: setup.editors and setup.isEnabled())
     type_into(setup.fields["subject"].editor, "<b>ann</b>")
@@ -119,7 +119,7 @@ def test_an_experimenter_clicks_through_a_whole_session(launched, monkeypatch):
     with ExitStack() as stack:
         client, warnings = stack.enter_context(craniux.connect("runs")), []
         source, decoder, task = windows = [
-            EngineWindow(SessionLink.to(desk.session), warnings.append, role)
+            EngineWindow(SessionLink.to(group.session), warnings.append, role)
             for role in ("acquisition", "processing", "application")
         ]
         for window in windows:

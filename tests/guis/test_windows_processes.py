@@ -10,7 +10,7 @@ import pytest
 
 import craniux
 from craniux.guis.companions import Windows
-from craniux.guis.desk import WINDOWS, Desk
+from craniux.guis.window_group import WINDOWS, WindowGroup
 from craniux.session.directory import live_session
 from craniux.session.watching import Watcher
 from tests.support import COMMAND, advance, cli, eventually, is_alive, need_program, need_qt, refusal, write
@@ -121,23 +121,23 @@ def test_showing_a_window_reopens_one_that_is_frozen_or_dead(monkeypatch):
     need_qt()
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
     warnings = []
-    desk = Desk(Windows().options(), warnings.append)
+    group = WindowGroup(Windows().options(), warnings.append)
 
     def served(condition):
-        return eventually(lambda: desk.serve(0.02) or condition())
+        return eventually(lambda: group.serve(0.02) or condition())
 
     try:
-        desk.open(["launcher"])
-        frozen = desk.windows["launcher"]
+        group.open(["launcher"])
+        frozen = group.windows["launcher"]
         psutil.Process(frozen.process.pid).suspend()
-        desk.show("launcher")
-        served(lambda: desk.windows["launcher"] is not frozen and desk.windows["launcher"].verdict == "")
+        group.show("launcher")
+        served(lambda: group.windows["launcher"] is not frozen and group.windows["launcher"].verdict == "")
         assert not is_alive(frozen.process.pid) and warnings == []
-        desk.windows["launcher"].process.kill()
-        served(lambda: not desk.windows)
+        group.windows["launcher"].process.kill()
+        served(lambda: not group.windows)
         assert "craniux gui --attach" in warnings[0]
     finally:
-        desk.close()
+        group.close()
 
 
 @pytest.mark.skipif(os.name != "posix" or os.uname().sysname != "Linux", reason="other systems always have a screen")

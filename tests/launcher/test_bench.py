@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from craniux import Block, Signal
+from craniux.engine.framework_side import framework_side
 from craniux.engines.stages.latency_probe import LatencyProbe
 from craniux.launcher.bench import faults, processing, report, response, suite
 from craniux.launcher.bench.loads import paper_load
@@ -52,7 +53,7 @@ def test_the_probe_finds_a_planted_delay():
     found = []
     for piece in np.split(rows, 25):
         probe.process(Block(piece))
-        found += probe._produced.pop("latency", [])
+        found += framework_side(probe).produced.pop("latency", [])
     assert found == [17.0] * 19
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from craniux import Acquisition, Block, Examples, Signal
 from craniux.electrodes import measuring
 from craniux.electrodes.judge import ElectrodeJudge
-from craniux.engine.levels import LevelHistory
+from craniux.messages.levels import LevelHistory
 from craniux.numerics.filters import high_pass_sections, notch_sections
 from craniux.offline.local_ring import LocalRing
 from craniux.readers.recording import open_recording
@@ -63,15 +63,18 @@ def test_each_fault_is_found_within_a_second_in_every_simulator_and_no_other_cha
         assert not turn.block.verdicts
     if name == "sim-implant" and fault == "loud:3000":
         # With two leads, only the levels in training can tell which is wrong.
-        ring.head.judge.compare_with(
-            verdicts_on(np.vstack([each.raw for each in source_ring(name, 4)]), ring.head.signal)[2]
+        ring.producer.judge.compare_with(
+            verdicts_on(np.vstack([each.raw for each in source_ring(name, 4)]), ring.producer.signal)[2]
         )
     ring.apply({"acquisition.faults": [f"{'+'.join(sorted(spoilt))}:{fault}"]})
     while (turn := next(turns)).block.time + 2 * turn.block.seconds < 5 + 1e-9:
         assert set(turn.block.bad_channels) <= spoilt
     assert turn.block.verdicts == dict.fromkeys(spoilt, CAUSES[fault]) and set(turn.block.bad_channels) == spoilt
     ring.apply({"acquisition.faults": []})
-    assert set(ring.head.judge.status().values()) == {"good", CAUSES[fault]} or len(spoilt) == ring.head.signal.size
+    assert (
+        set(ring.producer.judge.status().values()) == {"good", CAUSES[fault]}
+        or len(spoilt) == ring.producer.signal.size
+    )
     assert not list(turns)[-1].block.verdicts
 
 
@@ -88,7 +91,7 @@ def test_the_deepest_erd_and_large_blinks_are_no_faults(preset, changes):
     short = {"application.prompt_seconds": 80} if preset == "home-grasp" else {**short, "processing.gate": 0}
     ring = LocalRing(load_session(preset, {**short, **changes}), 1)
     assert not any(turn.block.verdicts for turn in ring)
-    assert ring.head.judge.trained
+    assert ring.producer.judge.trained
 
 
 def test_silent_units_are_no_faults_but_a_silent_array_is():

@@ -175,7 +175,7 @@ def test_every_device_goes_safe_whatever_happens():
 
 def slot(device, **parameters):
     config = {"id": "hand", "kind": "device", "reference": device, "parameters": parameters}
-    made = Slot("application", config if isinstance(device, str) else {**config, "class": device}, 0)
+    made = Slot("application", config if isinstance(device, str) else {**config, "stand_in": device}, 0)
     made.component.configure()
     return made
 

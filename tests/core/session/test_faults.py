@@ -11,8 +11,8 @@ import zmq
 
 import craniux
 from craniux import CraniuxError, wire
-from craniux.ring.network import Network
 from craniux.session.directory import live_session
+from craniux.transport.network import Network
 from tests.core.session.rig import (
     ROLES,
     assert_whole,

@@ -80,7 +80,7 @@ def test_parameters_belong_to_their_engine_and_paths_to_their_file():
     )
     assert LocalRing(load_session("lab/mine.toml")).chains["acquisition"].engine.depth == 0.1
     ring = LocalRing(load_session("lab/mine.toml", {"acquisition.channels": "CH2", "acquisition.engine": "Playback"}))
-    assert ring.head.signal.channels == ("ch2",)
+    assert ring.producer.signal.channels == ("ch2",)
 
 
 def test_a_protocol_skips_what_another_engine_lacks_and_says_so():

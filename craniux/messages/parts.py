@@ -1,0 +1,71 @@
+"""A role's parts (its engine, stages and devices) as files and clients know them. These are plain dicts."""
+
+from typing import Any, NotRequired, TypedDict
+
+
+class PartConfig(TypedDict):
+    """What a part is built from. The engine's `id` is empty.
+
+    `folders` say where each parameter was written, for relative paths. `remembered` parameters are used only if the
+    class still declares them. With `recorded`, a parameter that is not given takes its `earlier` value. Within one
+    process, a `stand_in` may take the place of the class that the reference names.
+    """
+
+    id: str
+    kind: str
+    reference: str
+    parameters: dict[str, Any]
+    hash: NotRequired[str]
+    folders: NotRequired[dict[str, str]]
+    remembered: NotRequired[dict[str, Any]]
+    recorded: NotRequired[bool]
+    stand_in: NotRequired[type]
+
+
+class PartSettings(TypedDict):
+    """A part's parameters and trained models, with the signal and the levels that the models fit."""
+
+    id: NotRequired[str]
+    kind: NotRequired[str]
+    reference: str
+    hash: NotRequired[str]
+    parameters: dict[str, Any]
+    models: dict[str, Any]
+    signal: dict[str, Any] | None
+    levels: NotRequired[dict[str, Any] | None]
+
+
+Settings = dict[str, PartSettings]
+
+
+class Declarations(TypedDict):
+    """What a class declares, from which forms and references are made."""
+
+    kind: str
+    help: str
+    parameters: dict[str, dict[str, Any]]
+    outputs: dict[str, dict[str, Any]]
+    models: dict[str, dict[str, Any]]
+    actions: dict[str, str]
+
+
+class PartDescription(Declarations):
+    """A part in its place: with its signals, and its parameters' present `values`."""
+
+    input: dict[str, Any] | None
+    output: dict[str, Any] | None
+    id: str
+    key: str
+    reference: str
+    values: dict[str, Any]
+
+
+def config_of(settings: PartSettings) -> PartConfig:
+    """What builds the part that these settings were taken from."""
+    return PartConfig(
+        id=settings["id"],
+        kind=settings["kind"],
+        reference=settings["reference"],
+        hash=settings["hash"],
+        parameters=settings["parameters"],
+    )

@@ -1,0 +1,70 @@
+"""What a role sends to the recorder. Journals hold these, so a new field needs a default."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from craniux import wire
+from craniux.messages.inputs import MarkerRow
+from craniux.messages.parts import PartConfig, PartDescription
+from craniux.wire import Array
+
+
+class _Record(Struct, tag_field="kind", omit_defaults=True, kw_only=True):
+    block: int = 0
+
+
+class ChangesRecord(_Record, kw_only=True):
+    """`controls` are the parameters and models that changed. An event is its kind, its source and its text."""
+
+    sample: int
+    controls: dict[str, Any] = {}
+    events: list[list[Any]] = []
+
+
+class BeginRecord(ChangesRecord, tag="begin", kw_only=True):
+    """A role begins a run, or goes on after a restart. Without a packed `snapshot` it cannot be replayed."""
+
+    description: list[PartDescription]
+    configuration: list[PartConfig]
+    snapshot: bytes | None = None
+
+
+class RawRecord(_Record, tag="raw", kw_only=True):
+    """A block's samples, after `lost` that never came."""
+
+    sample: int
+    raw: Array
+    arrived_ns: int = 0
+    lost: int = 0
+    markers: list[MarkerRow] = []
+
+
+class BlockRecord(ChangesRecord, tag="block", kw_only=True):
+    """A role's part in one block. `inputs` is a packed list. Only acquisition knows `done_ns`."""
+
+    sampled: dict[str, Any]
+    stage_ns: dict[str, int] = {}
+    inputs: bytes | None = None
+    began_ns: int = 0
+    busy_ns: int = 0
+    done_ns: int = -1
+
+
+class EventsRecord(ChangesRecord, tag="events", kw_only=True):
+    """Events between two blocks."""
+
+
+class FramesRecord(_Record, tag="frames", kw_only=True):
+    """Rows of a block, and the time at which a display showed its scene."""
+
+    frames: Array
+
+
+class EndRecord(ChangesRecord, tag="end", kw_only=True):
+    results: dict[str, Any]
+
+
+Record = BeginRecord | RawRecord | BlockRecord | EventsRecord | FramesRecord | EndRecord
+# Not strict, since a record that is refused is lost to the run file: 3.0 may stand for 3.
+RECORDS: wire.Decoder[Record] = wire.Decoder(Record, strict=False)

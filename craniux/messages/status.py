@@ -1,0 +1,133 @@
+"""What each process says of itself, and the one picture that clients get of it all. That picture is plain dicts."""
+
+from typing import Any, TypedDict
+
+from msgspec import Struct
+
+from craniux.messages.states import Health, RingState, SessionState
+
+
+class LoopStatus(TypedDict, total=False):
+    median_ms: float
+    worst_ms: float
+    budget_ms: float
+    age_ms: float
+    overruns: int
+
+
+class SourceStatus(TypedDict, total=False):
+    rate: float
+    effective_rate: float | None
+    flat_channels: list[str]
+    electrode_kind: str
+
+
+class ProtocolStatus(TypedDict, total=False):
+    step: str
+    number: int
+    steps: int
+    fraction: float | None
+
+
+class DiskStatus(TypedDict, total=False):
+    path: str
+    blocks: int
+    bytes: int
+    free_bytes: int
+
+
+class RingStatus(Struct, kw_only=True):
+    """What only acquisition knows."""
+
+    state: RingState = "idle"
+    cause: str = ""
+    run: int = 0
+    seconds: float = 0.0
+    lost_samples: int = 0
+    protocol: ProtocolStatus = {}
+    loop: LoopStatus = {}
+    source: SourceStatus = {}
+    channels: dict[str, str] = {}
+
+
+class EngineStatus(Struct, kw_only=True):
+    """`ready` if it has an engine that passed preflight. `error` is what that engine raised."""
+
+    next_block: int = 0
+    ready: bool = False
+    open_run: int = 0
+    error: str = ""
+    revision: int = 0
+    unconfirmed_bytes: int = 0
+    unconfirmed_seconds: float = 0.0
+    actions: dict[str, Any] = {}
+    failures: dict[str, str] = {}
+    alarms: list[str] = []
+    trials: int = 0
+    # None unless they were asked for.
+    results: dict[str, Any] | None = None
+    ring: RingStatus | None = None
+
+
+class ClosedRun(Struct):
+    """The `path` of a run's file, or the `error` for which there is none."""
+
+    path: str = ""
+    error: str = ""
+
+
+class RecorderStatus(Struct, kw_only=True):
+    """`open_runs` says for each whether it is closing. `full` is why no more can be recorded, if so."""
+
+    open_runs: dict[int, bool] = {}
+    closed_runs: dict[int, ClosedRun] = {}
+    alarms: list[str] = []
+    full: str = ""
+    disk: DiskStatus = {}
+
+
+class ProcessStatus(TypedDict):
+    """`revision` changes with its declarations or settings. An address is a host and a port."""
+
+    pid: int | None
+    host: str
+    engine: str
+    health: Health
+    restarts: int
+    revision: list[int]
+    address: list[Any] | None
+    views: list[Any] | None
+
+
+class SessionStatus(TypedDict):
+    state: SessionState
+    cause: str
+    name: str
+    subject: str
+    session: int
+    seed: int
+    paced: bool
+    block: int
+    seconds: float
+    lost_samples: int
+    trials: int
+    run: int
+    runs: list[str]
+    processes: dict[str, ProcessStatus]
+    loop: LoopStatus
+    source: SourceStatus
+    channels: dict[str, str]
+    protocol: ProtocolStatus
+    disk: DiskStatus
+    actions: dict[str, Any]
+    failures: dict[str, str]
+    results: dict[str, Any]
+    alarms: list[str]
+
+
+class LogLine(TypedDict):
+    number: int
+    time: str
+    level: str
+    source: str
+    text: str

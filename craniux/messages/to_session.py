@@ -1,0 +1,97 @@
+"""What a client asks of a session. Each has a method of `Client`, and `craniux.session.requests` serves it.
+
+The answers are plain dicts, which the client hands on as they are.
+"""
+
+from typing import Any, TypedDict
+
+from craniux.messages import parts
+from craniux.messages.parts import PartDescription
+from craniux.messages.request import Request
+from craniux.messages.status import LogLine, SessionStatus
+
+
+class Changed(TypedDict):
+    """`block` is the first that a change holds for."""
+
+    block: int
+
+
+class ValuesSet(Changed):
+    values: dict[str, Any]
+
+
+class Suspended(Changed):
+    run: str
+
+
+# Answered at once, whatever the session is busy with
+
+
+class Status(Request[SessionStatus]):
+    pass
+
+
+class Log(Request[list[LogLine]]):
+    after: int = 0
+
+
+class Stop(Request[SessionStatus]):
+    pass
+
+
+# Served in turn, by the session's thread
+
+
+class Set(Request[ValuesSet]):
+    """`folder` is where relative paths start."""
+
+    changes: dict[str, Any]
+    folder: str = ""
+
+
+class Do(Request[Changed]):
+    action: str
+    arguments: dict[str, Any]
+
+
+class Send(Request[Changed]):
+    role: str
+    name: str
+    value: Any
+
+
+class Describe(Request[list[PartDescription]]):
+    role: str
+
+
+class Settings(Request[parts.Settings]):
+    role: str
+
+
+class Configuration(Request[dict[str, Any]]):
+    pass
+
+
+class Suspend(Request[Suspended]):
+    pass
+
+
+class Resume(Request[Changed]):
+    pass
+
+
+class NewRun(Request[Changed]):
+    pass
+
+
+class Swap(Request[Changed]):
+    """Change any keys of the roles, engines and stages included, across a suspend."""
+
+    changes: dict[str, Any]
+    folder: str = ""
+
+
+class Load(Request[Changed]):
+    role: str
+    path: str

@@ -1,0 +1,289 @@
+"""The loop of the three engine processes: it takes blocks and requests in turn, and does chores between them."""
+
+import gc
+import logging
+import time
+from contextlib import suppress
+from typing import Any
+
+from craniux import wire
+from craniux.engine import registry
+from craniux.engine.block import Block
+from craniux.engine.chain import Chain
+from craniux.engine.state import UnsavableError
+from craniux.engine.step import Stepper
+from craniux.errors import CraniuxError, explain
+from craniux.messages.blocks import RING_MESSAGES, RingMessage
+from craniux.messages.records import BlockRecord, ChangesRecord, EndRecord, Record
+from craniux.messages.snapshots import FirstFeedback
+from craniux.messages.status import EngineStatus
+from craniux.messages.to_engine import EngineSetup
+from craniux.messages.to_parent import Ports, Saved
+from craniux.messages.views import VIEW
+from craniux.ring.checkpoints import Checkpoint, RingCheckpoint
+from craniux.ring.inbox import Inbox, NextRole
+from craniux.ring.jobs import BackgroundJobs
+from craniux.ring.run_records import RunRecords, log_events
+from craniux.ring.views import ViewPublisher
+from craniux.signals import Signal
+from craniux.transport.calls import CALLS, Answerer, Handlers
+from craniux.transport.child import Parent
+from craniux.transport.network import Network
+
+_CHORE_SECONDS = 0.1
+_BEAT_SECONDS = 0.25
+# A library may import or compile on its first call, which is no hang.
+_FIRST_BLOCK_SECONDS = 10.0
+_CHECKPOINT_SECONDS = 1.0
+_SHORT_BLOCK_SECONDS = 0.008
+_REFUSALS_REPORTED = 10
+
+log = logging.getLogger("craniux")
+
+
+class EngineProcess:
+    """One thread does everything, so a request can never fall inside a block.
+
+    A role's subclass gives `work` and `take_block`, and has an `on_` method for each request that is for it alone.
+    """
+
+    chain: Chain
+    stepper: Stepper
+
+    def __init__(self, setup: EngineSetup, parent: Parent) -> None:
+        self.setup, self.parent, self.role, self.fast = setup, parent, setup.role, setup.fast
+        self.network = Network(setup.placement.key, setup.placement.listen, setup.placement.ports)
+        self.inbox = Inbox(self.network, setup.shortcut)
+        self.views = ViewPublisher(self.network)
+        self.records = RunRecords(setup)
+        self.jobs = BackgroundJobs(self.inbox.wake, setup.as_thread)
+        self.next_role: NextRole | None = None
+        # Whether there is a chain that has passed preflight, and what it has raised since.
+        self.ready, self.error = False, ""
+        # Whether blocks follow each other too closely for each record to be sent at once.
+        self.batches_records = False
+        self.buffer_limit = setup.limits.buffer_megabytes * 1e6
+        self._before_first_block = True
+        self._revision = self._refusals = 0
+        self._chores_at = self._beat_at = self._checkpoint_at = 0.0
+        parent.tell(Ports(self.inbox.port, views=self.views.port, shortcut=self.inbox.shortcut))
+
+    # What a role adds
+
+    def work(self) -> int:
+        """Do what is due, and return how many milliseconds may pass before there is more."""
+        raise NotImplementedError
+
+    def take_block(self, message: RingMessage) -> None:
+        raise NotImplementedError
+
+    def settle(self) -> None:
+        """Finish what was put off until a block is back, since something else is about to touch the chain."""
+
+    def preflight(self, chain: Chain, signal: Signal | None, replaced: bool) -> Signal | None:
+        return chain.preflight(signal)
+
+    def take_up_hardware(self, checkpoint: Checkpoint | None) -> None:
+        """Open the source or the devices of a new chain."""
+
+    def take_back_hardware(self) -> None:
+        """A prepared chain was dropped, so the one in use needs again what its preflight took."""
+
+    def release_hardware(self) -> None:
+        pass
+
+    def ring_checkpoint(self) -> RingCheckpoint | None:
+        return None
+
+    # The loop
+
+    def serve(self, common_requests: object) -> None:
+        answerer = Answerer(self.inbox.router, Handlers(common_requests, self))
+        for config in self.setup.preload:
+            # Imports are most of the start-up time. All processes do theirs at once; preflight reports any error.
+            with suppress(Exception):
+                registry.load(config["kind"], config["reference"])
+        try:
+            while not self.parent.gone.is_set():
+                wait = self.work()
+                if self._receive(wait, answerer) and time.monotonic() < self._chores_at + _CHORE_SECONDS:
+                    continue
+                if time.monotonic() >= self._chores_at:
+                    self._chores()
+        finally:
+            self._leave()
+
+    def _receive(self, timeout_ms: int, answerer: Answerer) -> bool:
+        try:
+            if not (received := self.inbox.receive(timeout_ms)):
+                return False
+            peer, payload = received
+            if wire.is_table(payload):
+                self.settle()
+                answerer.serve(peer, CALLS.decode(payload))
+            elif payload:
+                self.take_block(RING_MESSAGES.decode(payload))
+        except wire.MalformedMessageError as error:
+            self._refusals += 1
+            if self._refusals <= _REFUSALS_REPORTED:
+                self.records.report("warning", self.role, f"A message was refused. {error}")
+        return True
+
+    def _chores(self) -> None:
+        now = time.monotonic()
+        self._chores_at = now + _CHORE_SECONDS
+        if now >= self._beat_at:
+            self._beat_at = now + _BEAT_SECONDS
+            self.parent.beat(self.setup.limits.hang_seconds + _FIRST_BLOCK_SECONDS * self._before_first_block)
+        self.settle()
+        self.records.outbox.service()
+        self.views.service()
+        if not self.ready:
+            return
+        for slot in self.chain.slots.values():
+            slot.component.watched = VIEW in self.views.topics
+        self.records.flush_events()
+        if self.records.run and now >= self._checkpoint_at:
+            self.checkpoint()
+
+    def allow_for(self, seconds: float) -> None:
+        """What comes next may take this long without being a hang."""
+        self.parent.beat(seconds)
+        self._beat_at = 0.0
+
+    def _leave(self) -> None:
+        if self.ready:
+            self.release_hardware()
+            self.end_run(self.records.run)
+        self.jobs.keep_only([])
+        self.records.close()
+        self.inbox.close()
+        if self.next_role:
+            self.next_role.close()
+        self.network.close()
+
+    # The chain
+
+    def require_chain(self) -> Chain:
+        if not self.ready:
+            raise CraniuxError(f"The {self.role} process has no working engine. Swap one in.")
+        return self.chain
+
+    def install(self, chain: Chain, checkpoint: Checkpoint | None) -> None:
+        self.chain, self.stepper = chain, Stepper(chain)
+        self.jobs.keep_only(chain.slots.values())
+        self.ready, self.error = True, ""
+        block_seconds = (chain.input_signal or chain.source_signal).block_seconds
+        self.batches_records = self.fast or block_seconds < _SHORT_BLOCK_SECONDS
+        self.records.outbox.batch_seconds = _SHORT_BLOCK_SECONDS if self.batches_records else 0.0
+        self._before_first_block = not checkpoint
+        if checkpoint:
+            try:
+                chain.restore(checkpoint.chain)
+            except Exception as error:
+                log.warning("It restarts with its parameters and models alone: %s", explain(error))
+            chain.abandon_jobs("Its process was restarted while it ran. Try again.")
+        self.views.reset()
+        self.take_up_hardware(checkpoint)
+        self.save_settings()
+        self.checkpoint()
+        # What start-up made is never garbage, and a full collection that walks it would cost a block tens of ms.
+        if not self.setup.as_thread:
+            gc.freeze()
+
+    def land_jobs(self) -> bool:
+        """Hand over finished jobs. False while the next block has to wait for one, which is only when unpaced."""
+        if self.fast and not self.jobs.all_ended():
+            return False
+        for result in self.jobs.take_ended():
+            self.settle()
+            try:
+                self.chain.apply(result)
+            except Exception as error:
+                self.raised(error)
+            self.save_settings()
+            self.jobs.start(self.chain)
+        return not (self.fast and self.jobs.running)
+
+    def raised(self, error: Exception, block: Block | None = None) -> None:
+        """An engine raised. The session sees it in the status, and suspends."""
+        where = f" in block {block.index}" if block else ""
+        self.error = f"The {self.role} engine '{self.chain.slots[''].reference}' raised{where}:\n{explain(error)}"
+        self.records.loose_events.append(["fault", self.role, self.error])
+
+    def status(self, results: bool) -> EngineStatus:
+        records = self.records
+        status = EngineStatus(
+            next_block=records.next_index,
+            ready=self.ready,
+            open_run=records.run,
+            error=self.error,
+            revision=self._revision,
+            unconfirmed_bytes=records.outbox.held_bytes,
+            unconfirmed_seconds=records.outbox.waited,
+        )
+        if self.ready:
+            status.actions = self.chain.running_actions() | self.jobs.progress()
+            status.failures, status.trials = dict(self.chain.last_failures), self.chain.activity.trials
+            status.results = self._results() if results else None
+        return status
+
+    def _results(self) -> dict[str, Any]:
+        try:
+            return dict(wire.plain_copy(self.chain.results()))
+        except Exception as error:
+            return {"error": explain(error)}
+
+    # Runs
+
+    def enter_block(self, run: int, index: int, incoming: FirstFeedback | list[Any] | None) -> None:
+        """Before a block: open its run if it is the first, and take a snapshot if one is due."""
+        records = self.records
+        if run != records.run:
+            self.end_run(records.run)
+            records.run, records.snapshot_due = run, True
+        if records.snapshot_due:
+            self.put(records.beginning(self.stepper, index, incoming))
+
+    def put(self, record: Record) -> None:
+        """Record what the chain did, and see that a restart would know of it."""
+        self.records.put(record)
+        self._before_first_block = self._before_first_block and type(record) is not BlockRecord
+        if isinstance(record, ChangesRecord):
+            if record.events:
+                log_events(record.events)
+                self.checkpoint_soon()
+            if record.controls:
+                self.save_settings()
+
+    def backlogged(self) -> bool:
+        return self.records.outbox.held_bytes > self.buffer_limit
+
+    def end_run(self, run: int) -> None:
+        records = self.records
+        if run <= records.ended_run or not self.ready:
+            return
+        if run != records.run:
+            self.enter_block(run, records.next_index, None)
+        records.flush_events()
+        end = EndRecord(block=records.next_index, sample=records.next_sample, results=self._results())
+        self.stepper.add_changes(end)
+        self.put(end)
+        records.outbox.service()
+        records.run, records.ended_run = 0, run
+        self.checkpoint()
+
+    # What a restart starts from
+
+    def save_settings(self) -> None:
+        self._revision += 1
+        self.parent.tell(Saved(self.role, "settings", wire.pack(self.chain.settings())))
+
+    def checkpoint_soon(self) -> None:
+        self._checkpoint_at = 0.0
+
+    def checkpoint(self) -> None:
+        self._checkpoint_at = time.monotonic() + _CHECKPOINT_SECONDS
+        with suppress(UnsavableError):
+            checkpoint = Checkpoint(self.chain.state(checkpoint=True), self.ring_checkpoint())
+            self.parent.tell(Saved(self.role, "state", wire.pack(checkpoint)))

@@ -1,0 +1,213 @@
+"""Runs an engine's background job in a process of its own, where not even the GIL can delay a block."""
+
+import copy
+import importlib
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from msgspec import Struct
+
+from craniux import wire
+from craniux.engine import registry
+from craniux.engine.chain import Chain
+from craniux.engine.framework_side import Job
+from craniux.engine.slot import Slot
+from craniux.engine.state import freeze, thaw
+from craniux.engine.training import progress_listener
+from craniux.errors import CraniuxError, explain
+from craniux.messages.inputs import JobResult
+from craniux.transport import child
+from craniux.transport.priority import defer_this_process
+
+_ARRAY = "__array_number__"
+
+
+class _Module(Struct):
+    """An installed module by its `name`, or an engine's `file` with its `hash`."""
+
+    name: str = ""
+    file: str = ""
+    hash: str = ""
+
+
+class _Work(Struct):
+    """The function is in the last of the `modules`. `arrays` has the type and shape of each frame that follows."""
+
+    modules: list[_Module]
+    function: str
+    arguments: Any
+    arrays: list[tuple[str, tuple[int, ...]]]
+
+
+class _Outcome(Struct):
+    """A packed `result`, or an `error`."""
+
+    result: bytes | None
+    error: str = ""
+
+
+# The job's process sends its progress, and then the outcome.
+_NEWS: wire.Decoder[float | _Outcome] = wire.Decoder(float | _Outcome)
+
+
+def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> _Outcome:
+    try:
+        return _Outcome(wire.pack(freeze(function(*arguments))))
+    except Exception as error:
+        return _Outcome(None, explain(error))
+
+
+def run_here(slot: Slot, job: Job) -> JobResult:
+    """Do a job in this process, and now."""
+    outcome = _call(job.function, _copied_arguments(job))
+    return JobResult(slot.id, job.number, outcome.result, outcome.error)
+
+
+def _copied_arguments(job: Job) -> tuple[Any, ...]:
+    """The arguments as another process would get them."""
+    return tuple(thaw(copy.deepcopy(job.frozen_arguments)))
+
+
+def _lift_arrays(frozen: Any, arrays: list[Any]) -> Any:
+    """Move the arrays to a list, so that they are sent as they are and never packed."""
+    if isinstance(frozen, np.ndarray):
+        arrays.append(frozen)
+        return {_ARRAY: len(arrays) - 1}
+    if isinstance(frozen, dict):
+        return {key: _lift_arrays(item, arrays) for key, item in frozen.items()}
+    return [_lift_arrays(item, arrays) for item in frozen] if isinstance(frozen, list) else frozen
+
+
+def _restore_arrays(lifted: Any, arrays: list[Any]) -> Any:
+    if isinstance(lifted, dict):
+        if _ARRAY in lifted:
+            return arrays[lifted[_ARRAY]]
+        return {key: _restore_arrays(item, arrays) for key, item in lifted.items()}
+    return [_restore_arrays(item, arrays) for item in lifted] if isinstance(lifted, list) else lifted
+
+
+class _RunningJob:
+    """One job under way. `outcome` is set, and `wake` called, when it has ended. `here` is for a debugger."""
+
+    def __init__(self, job: Job, owner: type, wake: Callable[[], None], here: bool) -> None:
+        self.progress = 0.0
+        self.outcome: _Outcome | None = None
+        self._wake = wake
+        self._cancelled = False
+        self._process: subprocess.Popen[bytes] | None = None
+        if here:
+            threading.Thread(target=self._run_here, args=(job,), name="training", daemon=True).start()
+            return
+        arrays: list[Any] = []
+        modules = [_module_of(each.__module__) for each in (owner, job.function)]
+        arguments = _lift_arrays(job.frozen_arguments, arrays)
+        request = _Work(
+            modules, job.function.__qualname__, arguments, [(each.dtype.str, each.shape) for each in arrays]
+        )
+        threading.Thread(target=self._run, args=(wire.pack(request), arrays), name="training", daemon=True).start()
+
+    def cancel(self) -> None:
+        self._cancelled = True
+        if self._process:
+            self._process.kill()
+
+    def _run_here(self, job: Job) -> None:
+        progress_listener.set(lambda fraction: setattr(self, "progress", float(fraction)))
+        self.outcome = _call(job.function, _copied_arguments(job))
+        self._wake()
+
+    def _run(self, request: bytes, arrays: list[Any]) -> None:
+        outcome = _Outcome(None, "The training process died, perhaps for lack of memory. Try again.")
+        with suppress(OSError), child.spawn(__name__) as process:
+            self._process = process
+            assert process.stdin and process.stdout
+            wire.write_frame(process.stdin, request)
+            while arrays:
+                wire.write_frame(process.stdin, arrays.pop(0).reshape(-1).view(np.uint8).data)
+            while not self._cancelled and (frame := wire.read_frame(process.stdout)):
+                news = _NEWS.decode(frame)
+                if isinstance(news, _Outcome):
+                    outcome = news
+                    break
+                self.progress = news
+        self.outcome = outcome
+        self._wake()
+
+
+class BackgroundJobs:
+    """The jobs that one role has under way."""
+
+    def __init__(self, wake: Callable[[], None], here: bool) -> None:
+        self._wake, self._here = wake, here
+        self.running: dict[tuple[Slot, int], _RunningJob] = {}
+
+    def start(self, chain: Chain) -> None:
+        """Start those that the chain has asked for since the last call."""
+        for slot, job in chain.new_jobs():
+            self.running[slot, job.number] = _RunningJob(job, type(slot.component), self._wake, self._here)
+
+    def all_ended(self) -> bool:
+        return all(job.outcome for job in self.running.values())
+
+    def take_ended(self) -> Iterator[JobResult]:
+        for (slot, number), job in list(self.running.items()):
+            if job.outcome:
+                del self.running[slot, number]
+                yield JobResult(slot.id, number, job.outcome.result, job.outcome.error)
+
+    def progress(self) -> dict[str, float]:
+        """By the full key of the action that each completes."""
+        return {
+            f"{slot.key}.{slot.side.activity.jobs[number][1]}": job.progress
+            for (slot, number), job in self.running.items()
+        }
+
+    def keep_only(self, slots: Collection[Slot]) -> None:
+        """Cancel the jobs of all other parts."""
+        for key in [key for key in self.running if key[0] not in slots]:
+            self.running.pop(key).cancel()
+
+
+def _module_of(name: str) -> _Module:
+    module = sys.modules[name]
+    if digest := getattr(module, "__craniux_hash__", ""):
+        return _Module(file=str(module.__file__), hash=digest)
+    return _Module(name)
+
+
+def _import(module: _Module) -> Any:
+    if module.name:
+        return importlib.import_module(module.name)
+    if registry.file_hash(module.file) != module.hash:
+        raise CraniuxError(f"{module.file} has changed since it was loaded. Swap it in, and train again.")
+    return registry.load_file(module.file)
+
+
+def main() -> None:
+    defer_this_process()
+    incoming, outgoing = child.take_pipes()
+    request = wire.unpack_as(_Work, wire.read_frame(incoming) or b"")
+    arrays = [
+        np.frombuffer(wire.read_frame(incoming) or b"", dtype).reshape(shape).copy() for dtype, shape in request.arrays
+    ]
+
+    def call() -> Any:
+        *_, function = (_import(where) for where in request.modules)
+        for name in request.function.split("."):
+            function = getattr(function, name)
+        return function(*thaw(_restore_arrays(request.arguments, arrays)))
+
+    child.exit_when_closed(incoming)
+    progress_listener.set(lambda fraction: wire.write_frame(outgoing, wire.pack(float(fraction))))
+    wire.write_frame(outgoing, wire.pack(_call(call, ())))
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,167 @@
+"""Where blocks begin and end: numbering, the protocol, reading the source, and stimulus onsets.
+
+It knows no socket and no clock, so the ring and the one-process runners share it.
+"""
+
+import numpy as np
+from msgspec import UNSET
+
+from craniux.electrodes.judge import ElectrodeJudge
+from craniux.electrodes.telling import VerdictLog, describe
+from craniux.engine.block import Array, Block
+from craniux.engine.chain import Chain
+from craniux.engine.live_source import Feed
+from craniux.engine.verdicts import Report
+from craniux.errors import CraniuxError
+from craniux.messages.blocks import BlockAnswer
+from craniux.messages.inputs import SourceFacts
+from craniux.messages.records import RawRecord
+from craniux.ring.protocol import Protocol
+from craniux.ring.stimuli import PendingStimuli
+
+
+class BlockProducer:
+    """`seconds` ends the session after that much signal."""
+
+    judge: ElectrodeJudge
+
+    def __init__(self, protocol: Protocol, virtual_display: bool, seconds: float | None = None) -> None:
+        self.protocol = protocol
+        self.stimuli = PendingStimuli(virtual_display)
+        self.seconds = seconds
+        self.run = 1
+        self.next_index = self.next_sample = self.lost_samples = 0
+        self.elapsed = 0.0
+        self.feedback = b""
+        self.arrived_ns = 0
+        self._blocks_in_run = 0
+        self._pending_gap = 0
+        self._verdict_log, self._logged = VerdictLog(), Report()
+
+    def attach(self, chain: Chain, feed: Feed | None = None) -> None:
+        """Take blocks from this chain's source from now on."""
+        self.chain, self.feed, self.signal = chain, feed, chain.source_signal
+        self._block_size = self.signal.block_size
+        if not hasattr(self, "judge") or self.judge.source is not chain.engine:
+            self.judge, self._compared_with = ElectrodeJudge(chain.engine, self.signal), 0
+
+    def start_run(self, run: int) -> None:
+        self.run, self._blocks_in_run = run, 0
+        if hasattr(self, "judge"):
+            self.judge.note_break()
+
+    def note_gap(self, lost: int) -> None:
+        self._pending_gap += lost
+
+    @property
+    def next_block_size(self) -> int:
+        """The samples that the next block needs: fewer, or none, at the end of the time allowed."""
+        if self.seconds is None:
+            return self._block_size
+        return min(self._block_size, round((self.seconds - self.elapsed) * self.signal.rate))
+
+    def prepare(self) -> bool:
+        """Let the protocol move on. False if it, or the time allowed, has ended."""
+        if self.next_block_size < 1:
+            return False
+        if self.protocol.step_done and (name := self.protocol.advance(self.elapsed)) is not None:
+            self.chain.events.append(["step", "protocol", name])
+            if self.protocol.wants_new_run and self._blocks_in_run:
+                self.start_run(self.run + 1)
+        return not self.protocol.ended
+
+    def read(self) -> Block | None:
+        """The next block with its raw samples; None at the end of the source."""
+        source, rate = self.chain.engine, self.signal.rate
+        block = Block(
+            index=self.next_index,
+            sample=self.next_sample,
+            samples=self.next_block_size,
+            rate=rate,
+            feedback=self.feedback,
+        )
+        block.envelope.run = self.run
+        if self.protocol.orders:
+            block.envelope.orders = self.protocol.orders
+            self.chain.obey(self.protocol.orders)
+        block.inputs = self.chain.messages
+        self.stimuli.deliver(block)
+        raw = self._take(self.feed, block) if self.feed else source.read(block)
+        if raw is None or not len(raw):
+            return None
+        if not isinstance(raw, np.ndarray) or raw.shape[1:] != self.signal.shape or raw.dtype.kind not in "iuf":
+            raise CraniuxError(
+                f"The source gave {getattr(raw, 'shape', type(raw).__name__)}, but its preflight described "
+                f"an array of numbers, samples x {self.signal.size} channels."
+            )
+        # Whatever the source decoded, processing gets the bytes that came, with no second packing.
+        block.signal, block.samples = raw, len(raw)
+        block.feedback = self.feedback
+        if self._pending_gap:
+            block.invalid = "gap"
+        return block
+
+    def _take(self, feed: Feed, block: Block) -> Array:
+        delivery = feed.take(block.sample, block.samples)
+        self.arrived_ns = delivery.arrived_ns
+        self._pending_gap += int(delivery.lost)
+        block.markers += delivery.markers
+        for name, rows in delivery.streams.items():
+            setattr(self.chain.engine, name, rows)
+        block.signal, block.samples = delivery.samples, len(delivery.samples)
+        self.chain.engine.process(block)
+        return delivery.samples
+
+    def commit(self, block: Block) -> RawRecord:
+        """Count the block as taken, and return the record of its raw samples."""
+        self.next_index, self.next_sample = block.index + 1, block.sample + block.samples
+        self.elapsed += block.samples / block.rate
+        self._blocks_in_run += 1
+        self._judge_electrodes(block)
+        record = RawRecord(block=block.index, sample=block.sample, raw=block.signal)
+        if self._pending_gap:
+            record.lost = self._pending_gap
+            self.lost_samples += self._pending_gap
+            self._pending_gap = 0
+        source = self.chain.slots[""]
+        sent = {
+            name: value for name, value in source.side.produced.items() if source.component.declared_outputs[name].send
+        }
+        if block.markers or block.invalid or block.verdicts or block.bad_channels or sent:
+            record.markers = [marker.to_wire() for marker in block.markers]
+            self.chain.inputs.append(
+                SourceFacts(
+                    record.markers, block.invalid, block.bad_channels, sent, block.verdicts, block.envelope.dropped
+                )
+            )
+        return record
+
+    def _judge_electrodes(self, block: Block) -> None:
+        judge, envelope = self.judge, block.envelope
+        judge.judge(block)
+        report = judge.report
+        if report.verdicts:
+            # The source may know of bad channels itself.
+            block.bad_channels = list(dict.fromkeys([*block.bad_channels, *report.bad]))
+            block.verdicts, envelope.dropped = dict(report.verdicts), report.dropped
+        if report is not self._logged:
+            self._logged = report
+            self.chain.events += self._verdict_log.events(report.verdicts, self.elapsed, self._renewal)
+        envelope.compared_with, envelope.levels = self._compared_with, judge.take_reading()
+
+    @property
+    def _renewal(self) -> str:
+        return self.judge.trained.renewal if self.judge.trained else ""
+
+    def electrode_alarms(self) -> list[str]:
+        return describe(self.judge.report.verdicts, self._renewal)
+
+    def accept(self, answer: BlockAnswer) -> None:
+        """Take the application's answer to the last block."""
+        self.feedback, envelope = answer.feedback, answer.envelope
+        if envelope.schedules:
+            self.stimuli.schedule(envelope.schedules, self.next_sample, self.signal.rate)
+        self.protocol.observe(self.elapsed, answer.feedback, envelope)
+        if (trained := envelope.trained_levels) is not UNSET:
+            self.judge.compare_with(trained)
+            self._compared_with = trained.checksum if trained else 0

@@ -1,0 +1,94 @@
+"""Where one role stands in the session, and the records that it makes of that."""
+
+import logging
+import tempfile
+import time
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import asdict
+
+from craniux import wire
+from craniux.engine.state import UnsavableError
+from craniux.engine.step import Stepper
+from craniux.messages.records import BeginRecord, EventsRecord, Record
+from craniux.messages.setup import Setup
+from craniux.messages.snapshots import FirstFeedback, Snapshot
+from craniux.places import user_folder
+from craniux.ring.outbox import Outbox
+
+_LOG_LEVELS = {"warning": logging.WARNING, "fault": logging.ERROR, "note": logging.INFO}
+_SECONDS_TO_DRAIN = 3.0
+
+log = logging.getLogger("craniux")
+
+
+def log_events(events: Iterable[list[str]]) -> None:
+    for kind, _, text in events:
+        if kind in _LOG_LEVELS:
+            log.log(_LOG_LEVELS[kind], text)
+
+
+class RunRecords:
+    """`run` is the open run, or 0 between two. With `snapshot_due`, the next block starts with a snapshot."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._role, self._header = setup.role, setup.header
+        self.outbox = Outbox(setup.placement.key, setup.role)
+        self.run = self.ended_run = 0
+        self.next_index = self.next_sample = 0
+        self.snapshot_due = False
+        # Events from other threads, and events with no block to go with.
+        self.loose_events: deque[list[str]] = deque(maxlen=10_000)
+
+    def put(self, record: Record) -> None:
+        self.outbox.put(self.run, record)
+
+    def report(self, kind: str, source: str, text: str) -> None:
+        """Log and record an event that belongs to no block. Any thread may call it."""
+        self.loose_events.append(event := [kind, source, text])
+        log_events([event])
+
+    def flush_events(self) -> None:
+        if self.loose_events and self.run:
+            events = [self.loose_events.popleft() for _ in range(len(self.loose_events))]
+            self.put(EventsRecord(block=self.next_index, sample=self.next_sample, events=events))
+
+    def beginning(self, stepper: Stepper, index: int, incoming: FirstFeedback | list[Any] | None) -> BeginRecord:
+        """The record with a snapshot from which a replay can start at this block."""
+        chain, self.snapshot_due = stepper.chain, False
+        record = BeginRecord(
+            block=index, sample=self.next_sample, description=chain.describe(), configuration=chain.configs()
+        )
+        try:
+            signal = chain.input_signal or chain.source_signal
+            record.snapshot = wire.pack(Snapshot(chain.settings(), chain.state(), signal, incoming))
+        except UnsavableError as error:
+            self.report("warning", self._role, f"This run cannot be replayed. {error}")
+        # The snapshot holds their effect.
+        chain.inputs = []
+        stepper.add_changes(record, everything=True)
+        return record
+
+    def close(self) -> None:
+        """Wait a moment for the recorder. What it has not confirmed by then is written to this host's disk."""
+        deadline = time.monotonic() + _SECONDS_TO_DRAIN
+        while self.outbox.held_bytes and time.monotonic() < deadline:
+            self.outbox.service()
+            time.sleep(0.02)
+        if self.outbox.held_bytes:
+            self._rescue()
+        self.outbox.close()
+
+    def _rescue(self) -> None:
+        name = f"rescued-{self._header.session_id}-{self._role}.journal"
+        for folder in (user_folder() / "rescued", Path(tempfile.gettempdir()) / "craniux-rescued"):
+            with suppress(OSError):
+                self.outbox.rescue(folder / name, {**asdict(self._header), "rescued": self._role})
+                log.error(
+                    "The recorder did not confirm the last records. On this host, run: craniux recover %s", folder
+                )
+                return

@@ -1,0 +1,213 @@
+"""Starts and watches one session's processes on one host. Hangs are judged here, so a cut link is none."""
+
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import IO
+
+from msgspec.structs import replace
+
+from craniux import wire
+from craniux.engine import registry
+from craniux.messages.parts import PartConfig
+from craniux.messages.setup import Placement
+from craniux.messages.to_agent import AnySetup, HostReport, ProcessReport
+from craniux.messages.to_parent import TO_PARENT, Beat, Devices, Ports, Refusal, Saved, SavedKind, ToParent
+from craniux.ring.devices import send_safe_commands
+from craniux.ring.process import serve
+from craniux.transport import child
+
+_START_SECONDS = 120.0
+_WATCH_SECONDS = 0.1
+_MAX_LOG_LINE = 8000
+
+
+@dataclass
+class _Life:
+    """One process, or in a one-process session one thread. `ended` says why it is no more."""
+
+    role: str
+    number: int
+    process: "subprocess.Popen[bytes] | None" = None
+    parent: child.Parent | None = None
+    deadline: float = float("inf")
+    ports: Ports | None = None
+    devices: list[PartConfig] = field(default_factory=list)
+    # What was done for it after its death, for its next life to record.
+    events: list[list[str]] = field(default_factory=list)
+    verdict: str = ""
+    ended: str = ""
+    done: threading.Event = field(default_factory=threading.Event)
+
+    def report(self) -> ProcessReport:
+        pid = self.process.pid if self.process else None
+        return ProcessReport(life=self.number, pid=pid, ports=self.ports, ended=self.ended, events=self.events)
+
+
+class ChildProcesses:
+    """It also holds what each engine would need for a restart, and stops the devices of an application that dies."""
+
+    def __init__(self, placement: Placement, count: int = 0) -> None:
+        self._placement = placement
+        self._lives: dict[str, _Life] = {}
+        self._lock = threading.Lock()
+        # Numbers each log line and checkpoint.
+        self._count = count
+        self._saved: dict[tuple[str, SavedKind], tuple[int, Saved]] = {}
+        self._log: deque[tuple[int, str, str]] = deque(maxlen=2000)
+        self._closed = threading.Event()
+        threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
+
+    def start(self, life: int, setup: AnySetup) -> None:
+        role = setup.role
+        if old := self._lives.get(role):
+            self._kill(old, "it was replaced")
+            old.done.wait(5)
+        new = _Life(role, life)
+        packed = wire.pack(replace(setup, placement=self._placement))
+        if setup.as_thread:
+            new.parent = child.Parent(lambda message: self._hear(new, message))
+            threading.Thread(target=self._run_thread, args=(new, packed), name=role, daemon=True).start()
+        else:
+            environment = child.RETURN_MEMORY if role == "recorder" else None
+            new.process = child.spawn("craniux.ring.process", role, capture_log=True, environment=environment)
+            new.deadline = time.monotonic() + _START_SECONDS
+            threading.Thread(target=self._attend, args=(new, packed), name=role, daemon=True).start()
+        self._lives[role] = new
+
+    def release(self, role: str) -> None:
+        """Have a process close its part of the run and exit."""
+        if life := self._lives.get(role):
+            if life.parent:
+                life.parent.gone.set()
+            elif life.process and life.process.stdin:
+                with suppress(OSError):
+                    life.process.stdin.close()
+
+    def close(self) -> None:
+        """End every process: the engines first, so that the recorder gets their last records."""
+        for roles in ([role for role in self._lives if role != "recorder"], self._lives.keys() & {"recorder"}):
+            for role in roles:
+                self.release(role)
+            for role in roles:
+                self._lives[role].done.wait(None if role == "recorder" else 8)
+                self._kill(self._lives[role], "it did not exit")
+        self._closed.set()
+
+    def report(self, after: int) -> HostReport:
+        """The state of each process, and the log lines and checkpoints that are newer than `after`."""
+        with self._lock:
+            return HostReport(
+                after=self._count,
+                log=[(role, line) for number, role, line in self._log if number > after],
+                saved=[saved for number, saved in self._saved.values() if number > after],
+                processes={role: life.report() for role, life in list(self._lives.items())},
+            )
+
+    def _note(self, role: str, line: str) -> None:
+        with self._lock:
+            self._count += 1
+            self._log.append((self._count, role, line))
+
+    def _hear(self, life: _Life, message: ToParent) -> None:
+        match message:
+            case Beat():
+                life.deadline = time.monotonic() + message.allowance
+            case Ports():
+                life.ports = message
+            case Refusal():
+                life.verdict = message.text
+                self.release(life.role)
+            case Devices():
+                life.devices = message.configs
+                for config in life.devices:
+                    # Imported now, so that the safe command does not wait for an import.
+                    with suppress(Exception):
+                        registry.load("device", config["reference"])
+            case Saved():
+                with self._lock:
+                    self._count += 1
+                    self._saved[life.role, message.kind] = (self._count, message)
+
+    def _run_thread(self, life: _Life, setup: bytes) -> None:
+        assert life.parent is not None
+        try:
+            serve(life.role, setup, life.parent)
+        finally:
+            life.ended = life.verdict or "it ended"
+            life.done.set()
+
+    def _attend(self, life: _Life, setup: bytes) -> None:
+        process = life.process
+        assert process and process.stdin and process.stdout and process.stderr
+        gathering = threading.Thread(target=self._gather_log, args=(life.role, process.stderr), daemon=True)
+        gathering.start()
+        with suppress(OSError, ValueError):
+            wire.write_frame(process.stdin, setup)
+        with process.stdout:
+            while frame := wire.read_frame(process.stdout):
+                self._hear(life, TO_PARENT.decode(frame))
+        code = process.wait()
+        if code and life.devices:
+            self._stop_devices(life)
+        with suppress(OSError):
+            process.stdin.close()
+        gathering.join(0.5)
+        life.ended = life.verdict or _describe_exit(code)
+        life.done.set()
+
+    def _stop_devices(self, life: _Life) -> None:
+        failures = send_safe_commands(life.devices)
+        for config in life.devices:
+            key = f"application.{config['id']}"
+            if failure := next((each for each in failures if each.startswith(f"{key} ")), ""):
+                life.events.append(["fault", key, failure])
+                self._note(life.role, f"ERROR {failure}")
+            else:
+                life.events.append(["safe", key, config["parameters"]["safe_command"]])
+                self._note(life.role, f"INFO {key} was sent its safe command.")
+
+    def _gather_log(self, role: str, stream: IO[bytes]) -> None:
+        with stream:
+            while line := stream.readline(_MAX_LOG_LINE):
+                self._note(role, line.decode(errors="replace").rstrip())
+
+    def _watch(self) -> None:
+        last = time.monotonic()
+        while not self._closed.wait(_WATCH_SECONDS):
+            now = time.monotonic()
+            # If this thread was itself held up, as when a laptop sleeps, so were the processes.
+            held_up, last = now - last - _WATCH_SECONDS, now
+            for life in list(self._lives.values()):
+                if held_up > 0.25:
+                    life.deadline += held_up
+                elif now > life.deadline:
+                    self._show_stack(life)
+                    self._kill(life, "it hung, and was killed")
+
+    @staticmethod
+    def _show_stack(life: _Life) -> None:
+        """Have a hung process write to the log where it is."""
+        if sys.platform != "win32" and life.process and life.process.poll() is None:
+            life.verdict = life.verdict or "it hung, and was killed"
+            life.process.send_signal(signal.SIGUSR1)
+            time.sleep(0.05)
+
+    @staticmethod
+    def _kill(life: _Life, verdict: str) -> None:
+        if life.process and life.process.poll() is None:
+            life.verdict = life.verdict or verdict
+            life.process.kill()
+
+
+def _describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"it exited with code {code}"
+    with suppress(ValueError):
+        return f"it was ended by {signal.Signals(-code).name}"
+    return f"it was ended by signal {-code}"

@@ -1,0 +1,164 @@
+"""Opens and closes a session's runs: on request, and when a process reports trouble."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from craniux.engine.roles import ROLES
+from craniux.errors import CraniuxError
+from craniux.messages import to_engine, to_recorder
+from craniux.messages.setup import RunHeader
+from craniux.messages.status import ClosedRun, RingStatus
+from craniux.session.installer import EngineInstaller
+from craniux.session.lifecycle import Lifecycle
+from craniux.session.links import Poll, ProcessLinks
+
+_SECONDS_TO_DRAIN = 10.0
+
+log = logging.getLogger("craniux.session")
+
+
+class RunSequence:
+    """`run` is the newest run, counted from 1. `closed` has those that the recorder is done with."""
+
+    def __init__(
+        self, lifecycle: Lifecycle, links: ProcessLinks, installer: EngineInstaller, header: RunHeader
+    ) -> None:
+        self._lifecycle, self._links, self._installer, self.header = lifecycle, links, installer, header
+        self.run = self._ended_run = 0
+        self.closed: dict[int, ClosedRun] = {}
+
+    @property
+    def errors(self) -> list[str]:
+        return [run.error for run in self.closed.values() if run.error]
+
+    def note_hosts(self) -> None:
+        self.header.clock_offsets, self.header.versions = self._links.clock_offsets(), self._links.versions()
+
+    def resume(self) -> None:
+        """Open the next run, unless one is open."""
+        links = self._links
+        if self._lifecycle.state == "running":
+            return
+        for role in ROLES:
+            if not links.ask_status(role).ready:
+                raise CraniuxError(f"The {role} process has no working engine. Swap one in, and resume.")
+        links.call("recorder", to_recorder.CheckSpace())
+        self.note_hosts()
+        links.call("recorder", to_recorder.Annotate(self.header.clock_offsets, self.header.versions))
+        for role in ROLES:
+            links.call(role, to_engine.ClearError())
+        self.start_ring(self._ended_run + 1)
+        self._lifecycle.move_to("running")
+        self._lifecycle.cause = ""
+
+    def start_ring(self, run: int, position: to_recorder.Position | None = None, running: bool = True) -> None:
+        optional_roles = self._installer.config.optional_roles
+        self._links.call("acquisition", to_engine.StartRing(run, optional_roles, position, running))
+        self.run = run
+
+    def suspend(self, cause: str = "") -> None:
+        """Stop the devices, then the ring, and have each role end the run. A role that is cut off ends it later."""
+        links = self._links
+        links.attempt("application", to_engine.Halt(self.run), 0.3)
+        paused = links.attempt("acquisition", to_engine.Pause(), 3.0)
+        if paused and paused.run > self.run:
+            self.run = paused.run
+            links.attempt("application", to_engine.Halt(self.run), 0.3)
+        deadline = time.monotonic() + (0.2 if cause else 2.0)
+        while paused and paused.block_in_ring and time.monotonic() < deadline:
+            time.sleep(0.005)
+            paused = links.attempt("acquisition", to_engine.Pause())
+        if cause:
+            self.record_event("suspend", cause)
+        for role in ROLES:
+            links.attempt(role, to_engine.EndRun(self.run))
+        self._ended_run = self.run
+        if self._lifecycle.state != "stopping":
+            self._lifecycle.move_to("suspended")
+            self._lifecycle.cause = cause
+
+    def record_event(self, kind: str, text: str) -> None:
+        """Through the first role that takes it."""
+        for role in ROLES:
+            if self._links.attempt(role, to_engine.RecordEvent(kind, "session", text), 1.0):
+                return
+
+    def suspend_for_trouble(self, cause: str, fault: bool = True) -> None:
+        """So that someone can put it right. Nobody attends an unpaced session, so that one ends."""
+        if self._lifecycle.state == "running":
+            self.suspend(cause)
+        self._lifecycle.cause = cause
+        if self.header.paced:
+            log.error("The session is suspended. %s", cause)
+        else:
+            self._lifecycle.end(cause, fault)
+
+    def poll(self, results: bool = False) -> Poll:
+        poll = self._links.poll(results)
+        if poll.recorder:
+            self.closed.update(poll.recorder.closed_runs)
+        if self._lifecycle.state == "running" and poll.ring:
+            self.run = max(self.run, poll.ring.run)
+        return poll
+
+    def react_to(self, poll: Poll) -> None:
+        ring = poll.ring or RingStatus()
+        if self._lifecycle.state != "running":
+            self._finish_suspending(poll)
+        elif errors := [status.error for status in poll.engines.values() if status.error]:
+            self.suspend_for_trouble(errors[0])
+        elif ring.state == "wants suspend":
+            self.suspend_for_trouble(ring.cause, fault=False)
+        elif ring.state in ("ended", "failed"):
+            self._lifecycle.end(ring.cause)
+        elif poll.recorder and poll.recorder.full:
+            self.suspend_for_trouble(f"{poll.recorder.full} Nothing was dropped.")
+
+    def _finish_suspending(self, poll: Poll) -> None:
+        """End the run of a role that was cut off at the suspend, or for one that has no engine to end it."""
+        engines = poll.engines
+        if poll.ring and poll.ring.state == "running":
+            self.run = max(self.run, poll.ring.run)
+            self.suspend(self._lifecycle.cause)
+        elif late := [role for role, status in engines.items() if status.open_run]:
+            for role in late:
+                self._links.attempt(role, to_engine.EndRun(self._ended_run))
+        elif len(engines) == len(ROLES) and not all(status.ready for status in engines.values()):
+            settled = not any(status.unconfirmed_bytes for status in engines.values())
+            if settled and poll.recorder and poll.recorder.open_runs:
+                self._links.attempt("recorder", to_recorder.CloseRuns(self._ended_run))
+
+    def await_file(self, seconds: float) -> str:
+        """The path of the run that has just ended, once its file is whole; empty if that takes longer."""
+        run, deadline = self.run, time.monotonic() + seconds
+        while run and run not in self.closed and time.monotonic() < deadline:
+            time.sleep(0.02)
+            self._links.refresh()
+            self.poll()
+            self._lifecycle.raise_if_stop_wanted()
+        return self.closed.get(run, ClosedRun()).path
+
+    def await_all_files(self, restart_recorder: Callable[[], None]) -> None:
+        """At the stop: wait for as long as the recorder makes progress."""
+        links, recorder = self._links, self._links.processes["recorder"]
+        progress_at, held_before = time.monotonic(), None
+        while self.run not in self.closed or links.recorder_status.open_runs:
+            time.sleep(0.01)
+            links.refresh()
+            if recorder.ended:
+                restart_recorder()
+            self.poll()
+            open_runs = links.recorder_status.open_runs
+            held = sum(
+                status.unconfirmed_bytes
+                for role, status in links.engine_statuses.items()
+                if not links.processes[role].ended
+            )
+            if held != held_before or (any(open_runs.values()) and not recorder.ended and not recorder.host.problem):
+                progress_at, held_before = time.monotonic(), held
+            elif time.monotonic() - progress_at > (_SECONDS_TO_DRAIN if held else 1.0):
+                # Some role cannot send its end. Engines that still hold records write them to their own disks.
+                if not open_runs or not links.attempt("recorder", to_recorder.CloseRuns(self.run), 5.0):
+                    return
+                progress_at = time.monotonic()

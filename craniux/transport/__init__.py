@@ -1,0 +1,1 @@
+"""How processes are started and reach each other: child processes, sockets and calls."""

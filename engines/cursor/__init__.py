@@ -1,0 +1,1 @@
+"""Cursor control from ECoG or spikes (Degenhart et al. 2011)."""

@@ -1,0 +1,1 @@
+"""Move or idle from EEG (McCrimmon et al. 2017)."""

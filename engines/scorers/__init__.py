@@ -1,1 +1,0 @@
-"""Scorers for `craniux evaluate`."""

@@ -1,0 +1,1 @@
+"""Amplifiers, streams and recordings, and what the simulators of all paradigms share."""

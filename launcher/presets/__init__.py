@@ -1,1 +1,0 @@
-"""Session files that can be run by name."""
