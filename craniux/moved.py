@@ -50,6 +50,7 @@ _MOVED = {
     "engines.applications.writing": "engines.speller.writing",
     "engines.devices.effectors": "engines.home.effectors",
     "engines.devices.template": "engines.templates.device",
+    "engines.lsl_library": "engines.sources.lsl_library",
     "engines.processing.eeg_eog": "engines.exoskeleton.decoder",
     "engines.processing.eeg_eog_calibration": "engines.exoskeleton.calibration",
     "engines.processing.eeg_eog_dwell": "engines.exoskeleton.dwell",

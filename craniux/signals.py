@@ -146,4 +146,5 @@ class Signal:
         return ""
 
     def to_dict(self) -> dict[str, Any]:
+        """Its fields as plain data. `Signal(**fields)` makes it again."""
         return dict(vars(self))

@@ -32,12 +32,12 @@ suspended. Outputs, models and every change of a parameter are in the [run file]
 
 
 def whole_page() -> str:
-    presets = [(f"`{name}`", _prose(load_session(name).about.description)) for name in registry.installed("preset")]
+    presets = [(f"`{name}`", prose(load_session(name).about.description)) for name in registry.installed("preset")]
     contents = [
         (heading, ", ".join(f"[{name}](#{_anchor(kind, name)})" for name in registry.installed(kind)))
         for kind, heading in _HEADINGS.items()
     ]
-    parts = [_OPENING, _table(["kind", "names"], contents), "## Presets\n", _table(["preset", "what it is"], presets)]
+    parts = [_OPENING, table(["kind", "names"], contents), "## Presets\n", table(["preset", "what it is"], presets)]
     for kind, heading in _HEADINGS.items():
         parts.append(f"## {heading}\n")
         parts += [section(name, registry.load(kind, name).describe()) for name in registry.installed(kind)]
@@ -53,34 +53,34 @@ def section(name: str, described: dict[str, Any]) -> str:
         (
             f"`{key}`",
             _default(each),
-            _prose(_allowed(each)),
-            _prose(each["unit"]),
+            prose(_allowed(each)),
+            prose(each["unit"]),
             "live" * each["live"],
-            _prose(each["help"]),
+            prose(each["help"]),
         )
         for key, each in described["parameters"].items()
     ]
     outputs = [
         (
             f"`{key}`",
-            _prose(each["unit"]),
+            prose(each["unit"]),
             " x ".join(each["axes"]),
-            _prose(each["help"]) + " Not recorded." * each["view_only"],
+            prose(each["help"]) + " Not recorded." * each["view_only"],
         )
         for key, each in described["outputs"].items()
     ]
     parts = [
         f"### {name} ({described['kind']})\n",
-        _prose(described["help"]) + "\n",
-        _table(["parameter", "default", "allowed", "unit", "", "meaning"], parameters),
-        _table(["output", "unit", "axes", "meaning"], outputs),
-        _table(["model", "holds"], [(f"`{key}`", _prose(each["help"])) for key, each in described["models"].items()]),
-        _table(["action", "does"], [(f"`{key}`", _prose(text)) for key, text in described["actions"].items()]),
+        prose(described["help"]) + "\n",
+        table(["parameter", "default", "allowed", "unit", "", "meaning"], parameters),
+        table(["output", "unit", "axes", "meaning"], outputs),
+        table(["model", "holds"], [(f"`{key}`", prose(each["help"])) for key, each in described["models"].items()]),
+        table(["action", "does"], [(f"`{key}`", prose(text)) for key, text in described["actions"].items()]),
     ]
     return "\n".join(filter(None, parts))
 
 
-def _prose(text: str) -> str:
+def prose(text: str) -> str:
     """Outside backticks, what Markdown would take for markup is escaped."""
     pieces = re.split(r"(`[^`]*`)", text)
     return "".join(each if odd % 2 else re.sub(r"([*<\[\]\\])", r"\\\1", each) for odd, each in enumerate(pieces))
@@ -101,7 +101,7 @@ def _allowed(parameter: dict[str, Any]) -> str:
     return kind + ("" if low is None else f" ≥ {low:.10g}") + ("" if high is None else f" ≤ {high:.10g}")
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [
         "| " + " | ".join(" ".join(cell.split()).replace("|", "\\|") for cell in row) + " |" for row in [header, *rows]
     ]

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import json
 import subprocess
 import sys
@@ -6,9 +7,25 @@ import sys
 import pytest
 
 import craniux
+from craniux.launcher import api_page
 from tests.support import ROOT
 
 WINGS = ("engines", "launcher", "guis", "converters")
+SHARED = ("sources", "stages", "devices", "templates")
+# From the bottom up. A package imports only those of earlier lines.
+LAYERS = [
+    "errors moved screen",
+    "places text wire signals",
+    "scene schema",
+    "messages",
+    "engine transport",
+    "numerics fieldtrip",
+    "electrodes toolkit recording",
+    "readers ring",
+    "session",
+    "offline",
+    "measuring",
+]
 
 
 def imports_of(path):
@@ -34,6 +51,79 @@ def test_no_folder_imports_a_wing_but_itself(folder):
             if top in WINGS or (top == "craniux" and wing in WINGS and not (wing == folder and relative)):
                 wrong.append(f"{path.relative_to(ROOT)} imports {name}")
     assert wrong == []
+
+
+def modules_in(folder):
+    """Each module's name, and the names of those that it imports, also inside functions."""
+    paths = {
+        ".".join(("craniux",) * (folder != "craniux") + path.relative_to(ROOT).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    return {name: {imported for imported, _ in imports_of(path)} for name, path in paths.items()}
+
+
+def part_of(name, depth=1):
+    return [*name.split("."), "", ""][depth]
+
+
+def test_the_core_imports_only_downward():
+    place = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
+    modules = modules_in("craniux")
+    assert {part_of(name) for name in modules} - {"", "__main__"} == place.keys()
+    wrong = [
+        f"{name} imports {imported}"
+        for name, imports in modules.items()
+        for imported in imports
+        if part_of(name) in place
+        and part_of(imported, 0) == "craniux"
+        and part_of(imported) not in (part_of(name), "__version__")
+        and place.get(part_of(imported), len(LAYERS)) >= place[part_of(name)]
+    ]
+    assert wrong == []
+
+
+@pytest.mark.parametrize("folder", ["craniux", "engines"])
+def test_no_modules_import_each_other_in_a_circle(folder):
+    modules = modules_in(folder)
+    modules.pop("craniux", None)
+    graph = {
+        name: {each if each in modules else each.rpartition(".")[0] for each in imports} & modules.keys() - {name}
+        for name, imports in modules.items()
+    }
+    assert sum(map(len, graph.values())) > 50
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_a_paradigm_imports_only_the_shared_folders_and_what_the_manual_offers():
+    offered = {
+        f"{module}.{name}"
+        for section in api_page.CONTENTS.values()
+        for module, names in section.items()
+        for name in names.split()
+    }
+    modules = modules_in("engines")
+    # The emulators stand in for hardware and a subject. They are programs beside a session, not engines.
+    del modules["craniux.engines.home.emulators"]
+    wrong = []
+    for name, imports in modules.items():
+        folder = part_of(name, 2)
+        for imported in (each for each in imports if part_of(each, 0) == "craniux"):
+            if part_of(imported) == "engines":
+                allowed = part_of(imported, 2) in (folder, *SHARED)
+            else:
+                allowed = folder in SHARED or imported in offered or part_of(imported) == "numerics"
+            wrong += [f"{name} imports {imported}"] * (not allowed)
+    assert wrong == []
+
+
+def test_each_paradigm_has_its_presets_and_its_tests():
+    folders = {part_of(name, 2) for name in modules_in("engines")} - {"", *SHARED}
+    assert len(folders) >= 5
+    for folder in folders:
+        assert list((ROOT / "engines" / folder / "presets").glob("*.toml")), folder
+        assert list((ROOT / "tests/engines" / folder).glob("test_*.py")), folder
 
 
 def test_nothing_that_a_ring_process_can_load_brings_qt():

@@ -16,6 +16,8 @@ from craniux.signals import Signal, channel_key
 
 # A fault stands this long after it was last seen, so that filters and windows of up to a second are clear of it.
 HOLD_SECONDS = 1.0
+# An electrode that pops twice within this long will pop again, so its verdict then stands for as long.
+_POPPING_SECONDS = 3.0
 _FASTEST_JUDGED_HZ = 1000.0
 _FLAT_SECONDS, _FEWEST_FLAT_ROWS = 0.1, 24
 # Beyond any electrode's offset, a constant is the amplifier's rail.
@@ -51,7 +53,7 @@ class SampleJudge:
         self._hop_rows = round(HOP_SECONDS * self._rate)
         self._flat_rows = max(_FEWEST_FLAT_ROWS, round(_FLAT_SECONDS * self._rate))
         self._sections = measuring.design_filters(self._rate)
-        self._memory, self._proven = np.zeros((3, count)), np.zeros(count, bool)
+        self._memory, self._proven = np.zeros((5, count)), np.zeros(count, bool)
         self._levels, self._trained = np.full((4, count), np.nan), np.full((4, count), np.nan)
         self._found, self._partners = np.zeros(count, np.int8), np.zeros(count, np.int64)
         self.left_out = ~montage.judged
@@ -65,6 +67,7 @@ class SampleJudge:
         self._hops = np.zeros((HOPS, 8, count))
         self._pop_limits = np.full(count, NEVER)
         self._seen = self._phase = 0
+        self._popped_at, self._popping_until = np.full(count, -np.inf), np.zeros(count)
         self._seen_at, self._good_hops = np.zeros(count), np.zeros(count, np.int64)
         self.codes, self._still = np.zeros(count, np.int8), np.zeros(count, bool)
         self._any_code, self._broken = False, True
@@ -144,14 +147,21 @@ class SampleJudge:
         # A signal that is held again and again is clipped. One that is held once has gone flat.
         again = (codes == rules.RAILED) | ((codes == rules.FLAT) & ~was_still)
         found[(found == rules.RAILED) & (unchanged > 0) & ~again] = rules.GOOD
-        found[(kept[measuring.POPPED] > 0) & (found != rules.SWAMPED)] = rules.POPPING
+        popped = (kept[measuring.POPPED] > 0) & (found != rules.SWAMPED)
+        if popped.any():
+            since = now - self._popped_at
+            self._popping_until[popped & (since > HOLD_SECONDS / 2) & (since < _POPPING_SECONDS)] = (
+                now + _POPPING_SECONDS
+            )
+            self._popped_at[popped], found[popped] = now, rules.POPPING
         at_rail = (again & (unchanged < HOPS * self._hop_rows)) | (np.abs(kept[measuring.LAST]) >= _RAIL_MICROVOLTS)
         found[still] = np.where(at_rail[still], rules.RAILED, rules.FLAT)
         found[self.left_out] = rules.GOOD
         kept[measuring.POPPED] = 0
         age = now - self._seen_at
         faulty = (found > rules.GOOD) & (found <= rules.POPPING)
-        held = (codes > rules.GOOD) & (codes <= rules.POPPING) & (age < HOLD_SECONDS) & ~self.left_out
+        recent = (age < HOLD_SECONDS) | (now < self._popping_until)
+        held = (codes > rules.GOOD) & (codes <= rules.POPPING) & recent & ~self.left_out
         # A fault's start and end look like other faults, so its name stays unless the new one is plainer or lasts.
         hisses = self._hop[measuring.HISS] * 2 > self._hops[:, measuring.HISS].mean(axis=0)
         lasting = (codes == rules.POPPING) & ((found != rules.LOUD) | (hisses & (age > 2 * HOP_SECONDS)))

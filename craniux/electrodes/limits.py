@@ -20,7 +20,7 @@ _NOT_THE_BRAIN = re.compile(r"EOG|EMG|ECG|EKG", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Limits:
-    """The first six are in µV: RMS, except that `pop` is a step between two samples. The rest are ratios of levels."""
+    """The first seven are in µV: RMS, except that `pop` is a step between two samples. The rest are ratios."""
 
     quiet: float = 0.7
     loud: float = NEVER
@@ -28,6 +28,10 @@ class Limits:
     mains: float = 500.0
     pop: float = NEVER
     bridge: float = 0.0
+    # Below this from 6 to 35 Hz, a channel without slow waves is too quiet: if it has fallen to that, or is so for
+    # this share of the time. An electrode beside an eye that keeps still may be so all the time.
+    white: float = 0.0
+    white_share: float = NEVER
     above_neighbours: float = NEVER
     # Of the part above 35 Hz, where a contact's noise shows first. On the scalp, muscles would show there too.
     hiss_above_neighbours: float = NEVER
@@ -37,7 +41,9 @@ class Limits:
 _RELATIVE = Limits(quiet=0.0, mains=NEVER, above_neighbours=12.0, above_training=20.0)
 _BESIDE_THE_BRAIN = Limits(mains=NEVER)
 KINDS = {
-    "eeg": Limits(loud=150, wander=600, pop=300, bridge=1.0, above_neighbours=12, above_training=12),
+    "eeg": Limits(
+        loud=150, wander=600, pop=300, bridge=1.0, white=5.0, white_share=0.85, above_neighbours=12, above_training=12
+    ),
     "ecog": Limits(loud=5000, pop=500, bridge=1.0, above_neighbours=8, hiss_above_neighbours=3.5, above_training=20),
     "voltage": Limits(loud=5000, pop=500, bridge=1.0, above_neighbours=12, above_training=20),
     "broadband": Limits(loud=5000, pop=4000, bridge=1.0, above_neighbours=12, above_training=20),
@@ -82,6 +88,8 @@ def montage_of(source: Acquisition, signal: Signal, kind: str) -> Montage:
     usual = KINDS[kind]
     given = {name: getattr(source, f"{name}_microvolts") for name in ("quiet", "loud", "mains", "pop")}
     usual = replace(usual, **{name: value for name, value in given.items() if value is not None})
+    if source.quiet_microvolts is not None:
+        usual = replace(usual, white=min(usual.white, 7 * usual.quiet))
     if source.loud_microvolts is not None:
         usual = replace(usual, wander=max(usual.wander, 4 * usual.loud))
     units = signal.channel_units or (signal.unit,) * signal.size
@@ -91,7 +99,7 @@ def montage_of(source: Acquisition, signal: Signal, kind: str) -> Montage:
         for name, unit in zip(signal.channels, units, strict=True)
     ]
     beside = np.array([bool(_NOT_THE_BRAIN.search(name)) for name in signal.channels])
-    columns = [astuple(replace(_BESIDE_THE_BRAIN, quiet=usual.quiet)), astuple(usual)]
+    columns = [astuple(replace(_BESIDE_THE_BRAIN, quiet=usual.quiet, white=usual.white / 2)), astuple(usual)]
     peers = np.array(judged) & ~beside
     return Montage(
         np.array(signal.scale) * [1e6 * VOLTS.get(unit, 1e-6) for unit in units],

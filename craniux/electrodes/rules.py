@@ -13,17 +13,17 @@ GOOD, FLAT, RAILED, SWAMPED, BRIDGED, QUIET, LOUD, POPPING, HUMMING, JOINED, WEA
 # The rows of a table of levels, each an RMS in µV: of the last half second, or as a model stored them.
 AT_LEVEL, AT_HISS, AT_MAINS, AT_NEAREST = range(4)
 # The rows of the limits, in the order of `Limits`.
-_QUIET, _LOUD, _WANDER, _MAINS, POP_LIMIT, _BRIDGE, _ABOVE_NEIGHBOURS, _HISS_ABOVE_NEIGHBOURS, _ABOVE_TRAINING = range(
-    9
-)
-# What is remembered from hop to hop: log ratios to training, and the usual distance to the nearest other channel.
-LEVEL_TREND, HISS_TREND, USUAL_NEAREST = range(3)
+_QUIET, _LOUD, _WANDER, _MAINS, POP_LIMIT, _BRIDGE, _WHITE = range(7)
+_WHITE_SHARE, _ABOVE_NEIGHBOURS, _HISS_ABOVE_NEIGHBOURS, _ABOVE_TRAINING = range(7, 11)
+# What is remembered from hop to hop: log ratios to training, the usual distance to the nearest other channel, the usual
+# RMS from 6 to 35 Hz, and the share of the last few seconds in which the channel was faint white noise.
+LEVEL_TREND, HISS_TREND, USUAL_NEAREST, USUAL_RHYTHMS, WHITE_SHARE = range(5)
 
 _TINY = 1e-9
 _RAILED_SHARE = 0.12
 _BELOW_NEIGHBOURS, _BELOW_TRAINING, _BELOW_TRAINING_IF_WHITER = 0.1, 0.12, 0.25
 _HUM_MICROVOLTS = 150.0
-_TREND_WEIGHT, _NEAREST_WEIGHT = 1 / 24, 1 / 80
+_TREND_WEIGHT, _USUAL_WEIGHT, _WHITE_WEIGHT = 1 / 24, 1 / 80, 1 / 12
 _ALL_SUDDENLY_WEAKER, _ONE_SUDDENLY_WEAKER = 0.58, 0.33
 _ALL_WEAKER, _ONE_WEAKER, _ALL_STRONGER, _ONE_STRONGER = (math.log(each) for each in (0.7, 0.58, 1.8, 3.0))
 # Once made, a remark on levels stands until they are this much nearer to training.
@@ -74,7 +74,7 @@ def _held_at_a_rail(hops: Array, channel: int) -> float:
 
 
 @inlined
-def _by_limits(hops: Array, limits: Array, levels: Array, channel: int, hop_rows: int) -> int:
+def _by_limits(hops: Array, limits: Array, levels: Array, wide: float, channel: int, hop_rows: int) -> int:
     level, hiss, mains = levels[AT_LEVEL, channel], levels[AT_HISS, channel], levels[AT_MAINS, channel]
     if _held_at_a_rail(hops, channel) > _RAILED_SHARE * HOPS * hop_rows and level > limits[_QUIET, channel]:
         return RAILED
@@ -83,9 +83,33 @@ def _by_limits(hops: Array, limits: Array, levels: Array, channel: int, hop_rows
     # An amplifier's own noise is white. A narrow band of bipolar EEG can be as small, but is not.
     if level < limits[_QUIET, channel] * (1.0 if hiss > 0.45 * level else 0.35):
         return QUIET
-    if level > limits[_LOUD, channel] or _rms(hops, WIDE, channel, 0, HOPS, hop_rows) > limits[_WANDER, channel]:
+    if level > limits[_LOUD, channel] or wide > limits[_WANDER, channel]:
         return LOUD
     return GOOD
+
+
+@inlined
+def _only_hisses(levels: Array, wide: float, limits: Array, memory: Array, channel: int, before: int) -> bool:
+    """An amplifier that has lost its electrode may give several µV of noise, but that has no slow waves.
+
+    A faint living channel lacks them for moments too, so the lack must last, or come with a fall of the rhythms.
+    """
+    level, hiss, limit = levels[AT_LEVEL, channel], levels[AT_HISS, channel], limits[_WHITE, channel]
+    rhythms = math.sqrt(max(level * level - hiss * hiss, _TINY))
+    slow, ease = math.sqrt(max(wide * wide - level * level, 0.0)), 1.3 if before == QUIET else 1.0
+    white = rhythms < limit * ease and slow < 0.75 * ease * rhythms and hiss > 0.65 / ease * rhythms
+    memory[WHITE_SHARE, channel] += _WHITE_WEIGHT * (white - memory[WHITE_SHARE, channel])
+    usual = memory[USUAL_RHYTHMS, channel]
+    if before == QUIET and slow > 4 * rhythms:
+        # A blink or a look shows that it lives, at a lower gain.
+        memory[USUAL_RHYTHMS, channel] = 0.9 * usual
+    if memory[WHITE_SHARE, channel] > limits[_WHITE_SHARE, channel] / ease or rhythms < 0.45 * ease * usual:
+        return white
+    if not GOOD < before <= POPPING:
+        # Capped, so that a muscle, a look or a jolt does not make what follows seem faint.
+        capped = min(rhythms, 3 * limit, 1.3 * usual if usual > 0 else math.inf)
+        memory[USUAL_RHYTHMS, channel] = usual * (capped / usual) ** _USUAL_WEIGHT if usual > 0 else capped
+    return False
 
 
 @inlined
@@ -132,7 +156,7 @@ def _by_bridges(
         return BRIDGED
     if nearest == nearest:
         known = memory[USUAL_NEAREST, channel]
-        memory[USUAL_NEAREST, channel] = known * (nearest / known) ** _NEAREST_WEIGHT if known > 0 else nearest
+        memory[USUAL_NEAREST, channel] = known * (nearest / known) ** _USUAL_WEIGHT if known > 0 else nearest
     return JOINED if nearest < 0.3 * level and memory[USUAL_NEAREST, channel] < 0.9 * limit else GOOD
 
 
@@ -176,7 +200,11 @@ def find_faults(
         levels[AT_HISS, channel] = _rms(hops, HISS, channel, newest, HOPS, hop_rows)
         levels[AT_MAINS, channel] = _rms(hops, MAINS, channel, newest, HOPS, hop_rows)
         recent[channel] = _rms(hops, LEVEL, channel, newest, HOPS // 2, hop_rows)
-        found[channel] = _by_limits(hops, limits, levels, channel, hop_rows)
+        wide = _rms(hops, WIDE, channel, newest, HOPS, hop_rows)
+        found[channel] = _by_limits(hops, limits, levels, wide, channel, hop_rows)
+        may_hiss = found[channel] == GOOD and limits[_WHITE, channel] > 0
+        if may_hiss and _only_hisses(levels, wide, limits, memory, channel, before[channel]):
+            found[channel] = QUIET
         live[channel] = peers[channel] and found[channel] == GOOD and levels[AT_LEVEL, channel] > 1000 * _TINY
         level_ratios[channel] = levels[AT_LEVEL, channel] / trained[AT_LEVEL, channel]
         hiss_ratios[channel] = levels[AT_HISS, channel] / trained[AT_HISS, channel]

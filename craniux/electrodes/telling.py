@@ -10,12 +10,14 @@ _ADVICE = {
     verdicts.RAILED: "The amplifier is at the end of its range. Reseat the electrode, or lower the gain.",
     verdicts.QUIET: "Check for a short or a lead that has come off, and the signal's unit.",
     verdicts.LOUD: "Check the contact and the reference, and the signal's unit.",
-    verdicts.MAINS: "Check the contact and the ground, and filter with a `notch` stage.",
+    verdicts.MAINS: "Check the contact and the ground. A `notch` stage helps only while the channel is still usable.",
     verdicts.BRIDGED: "Each reads the same as another. Wipe the gel from between them.",
     verdicts.POPPING: "Add gel, and fix the lead so that it cannot move.",
 }
 # A verdict that comes and goes is warned of again after this long. Each change is recorded all the same.
 _REPEAT_SECONDS = 60.0
+# One channel's level may stray for a moment, which is no reason to ask for a rest.
+_STRAYING_SECONDS = 2.0
 
 
 def describe(found: dict[str, str], renewal: str) -> list[str]:
@@ -33,10 +35,12 @@ def describe(found: dict[str, str], renewal: str) -> list[str]:
 
 
 class VerdictLog:
-    """Turns changes of verdicts into events."""
+    """Turns changes of verdicts into events. While it is `waiting`, call it in every block."""
 
     def __init__(self) -> None:
         self._last: dict[str, str] = {}
+        # When each warning that is put off falls due.
+        self.waiting: dict[tuple[str, str], float] = {}
         self._warned_at: dict[tuple[str, str], float] = {}
 
     def events(self, now: dict[str, str], seconds: float, renewal: str) -> list[list[str]]:
@@ -48,6 +52,11 @@ class VerdictLog:
             for name, cause in changes.items()
             if cause != verdicts.GOOD and seconds >= self._warned_at.get((name, cause), -1e9) + _REPEAT_SECONDS
         }
+        if len(news) == 1 and {*news.values()} < {verdicts.WEAKER, verdicts.STRONGER}:
+            self.waiting[news.popitem()] = seconds + _STRAYING_SECONDS
+        standing = {(name, cause): due for (name, cause), due in self.waiting.items() if now.get(name) == cause}
+        news |= {name: cause for (name, cause), due in standing.items() if seconds >= due}
+        self.waiting = {key: due for key, due in standing.items() if seconds < due}
         self._warned_at.update(dict.fromkeys(news.items(), seconds))
         recorded = [["electrodes", "acquisition", json.dumps(changes, ensure_ascii=False)]] if changes else []
         return recorded + [["warning", "acquisition", text] for text in describe(news, renewal)]

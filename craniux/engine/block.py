@@ -112,6 +112,7 @@ class Block:
 
     @property
     def feedback(self) -> dict[str, Any]:
+        """The application's outputs for the block before, by name."""
         # It stays packed until someone asks, since most blocks only pass it on.
         if not isinstance(self._feedback, dict):
             self._feedback = dict(wire.unpack(self._feedback)) if self._feedback else {}

@@ -85,6 +85,7 @@ class Processing(Component):
         return signal.control("x", "y")
 
     def process(self, block: Block) -> None:
+        """Set `self.control`, and any other outputs, for this block."""
         raise NotImplementedError(f"{type(self).__name__} needs a process method that sets self.control.")
 
     def needed_electrodes(self) -> Collection[str]:
@@ -104,6 +105,7 @@ class Application(Component):
         """Set up the state for a control signal with `signal.channels`, or raise `CraniuxError`."""
 
     def process(self, block: Block) -> None:
+        """Move the task on by one block: set outputs, give commands, present stimuli and end trials."""
         raise NotImplementedError(f"{type(self).__name__} needs a process method.")
 
     def scene(self) -> list[Shape]:
@@ -150,6 +152,7 @@ class Device(Component):
         """Connect, or raise."""
 
     def send(self, command: str) -> None:
+        """Give the hardware one command, or raise."""
         raise NotImplementedError(f"{type(self).__name__} needs a send method.")
 
     def close(self) -> None:

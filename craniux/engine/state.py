@@ -13,7 +13,10 @@ from craniux.moved import present_name
 
 _TAG = "__type__"
 # Classes that have left their module since a release. `craniux.moved` has the modules that moved whole.
-_MOVED_CLASSES = {"craniux.engine.component:Activity": "craniux.engine.framework_side:Activity"}
+_MOVED_CLASSES = {
+    "craniux.engine.component:Activity": "craniux.engine.framework_side:Activity",
+    "craniux.engines.applications.cues:Cue": "craniux.engines.move_idle.scores:ScoredCue",
+}
 
 
 class UnsavableError(CraniuxError):

@@ -41,6 +41,7 @@ class Examples:
     marks: tuple[tuple[float, int], ...] = ()
 
     def add(self, **values: ArrayLike) -> None:
+        """Keep one example, such as `add(features=row, label=1)`. Each example must have the same names."""
         if not self.free_rows:
             self._start_chunk({name: np.asarray(value) for name, value in values.items()})
         for name, column in self.chunks[-1].items():
@@ -77,6 +78,7 @@ class Examples:
         return rows[end - len(self) : end]
 
     def clear(self) -> None:
+        """Forget all examples."""
         self.chunks, self.free_rows, self.added, self.marks = [], 0, 0, ()
 
     def mark(self, time: float) -> None:

@@ -33,9 +33,10 @@ def evaluate(
     shuffle_labels: int | None = None,
     seed: int = 0,
 ) -> dict[str, Any]:
-    """The metrics of the session's scorer, and the `invalid_share` of the test's blocks.
+    """Train a session's engines on the `train` recordings, and score them on the `test` recordings.
 
-    `shuffle_labels` is a seed that spoils the training labels, as a control.
+    It returns the metrics of the session's scorer, and the `invalid_share` of the test's blocks. `set` changes the
+    session's keys. `shuffle_labels` is a seed that spoils the training labels, as a negative control.
     """
     files = {
         name: [str(each) for each in ([given] if isinstance(given, str | Path) else given)]

@@ -49,6 +49,7 @@ class Replay:
 
     @property
     def identical(self) -> bool:
+        """Whether every recomputed value and command equals the recorded one."""
         return not self.difference
 
 

@@ -47,6 +47,7 @@ class Recording:
         return len(self.rows)
 
     def read(self, start: int, stop: int) -> Array:
+        """These rows, not yet scaled."""
         rows: Array = self.rows[start:stop]
         return rows
 
@@ -64,6 +65,7 @@ def label_of(value: str | float) -> str:
 
 
 def open_recording(path: str | Path, options: ReadOptions | None = None) -> Recording:
+    """Open any file that `playback` reads. Close it when you are done."""
     path, options = Path(path), options or ReadOptions()
     if not path.is_file():
         raise CraniuxError(f"There is no file {path}. Check the path.")

@@ -31,7 +31,7 @@ def plain_attributes(node: Any) -> dict[str, Any]:
 
 
 class Variable:
-    """A sampled variable or a control. Index it for some rows; nothing is read until then."""
+    """A recorded output, parameter or model. Index it for some rows; nothing is read until then."""
 
     def __init__(self, run: "Run", key: str, group: h5py.Group) -> None:
         self.key, self._run, self.group = key, run, group
@@ -52,12 +52,13 @@ class Variable:
 
     @cached_property
     def blocks(self) -> Array:
+        """For each row, the number of the block that it belongs to."""
         blocks: Array = self.group["block"][:]
         return blocks
 
     @property
     def times(self) -> Array:
-        """Seconds from the run's first sample: to the end of each block, or for a control, to its start.
+        """Seconds from the run's first sample: to the end of each block, or for a parameter, to its start.
 
         Where one block gave several rows of a stream, the last is at the block's end and the others before it.
         """
@@ -76,7 +77,11 @@ class Variable:
 
 
 class Run:
-    """An open run. Variables are named as in `application.position` or `acquisition.ar-spectrum.order`."""
+    """An open run. Variables are named as in `application.position` or `acquisition.ar-spectrum.order`.
+
+    `run[key]` gives a `Variable`. `raw` is the samples as they came, and `rate`, `channels` and `unit` describe them.
+    `attributes` holds the subject, the seed and the other attributes of the file.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -108,10 +113,12 @@ class Run:
         self.close()
 
     def close(self) -> None:
+        """Release the file."""
         self.file.close()
 
     @property
     def results(self) -> dict[str, Any]:
+        """The scores that the engines reported at the end of the run."""
         return dict(self.attributes["results"])
 
     @cached_property
@@ -121,6 +128,7 @@ class Run:
 
     @property
     def blocks(self) -> Array:
+        """The number of each of the run's blocks, counted from the start of the session."""
         return self.timing["block"]
 
     @cached_property
@@ -143,10 +151,12 @@ class Run:
 
     @cached_property
     def sampled(self) -> dict[str, Variable]:
+        """The recorded outputs, by key."""
         return self._variables("sampled")
 
     @cached_property
     def controls(self) -> dict[str, Variable]:
+        """The parameters and models, by key. Each has a row for its first value and for each change."""
         return self._variables("controls")
 
     def __getitem__(self, key: str) -> Variable:

@@ -144,7 +144,7 @@ class BlockProducer:
             # The source may know of bad channels itself.
             block.bad_channels = list(dict.fromkeys([*block.bad_channels, *report.bad]))
             block.verdicts, envelope.dropped = dict(report.verdicts), report.dropped
-        if report is not self._logged:
+        if report is not self._logged or self._verdict_log.waiting:
             self._logged = report
             self.chain.events += self._verdict_log.events(report.verdicts, self.elapsed, self._renewal)
         envelope.compared_with, envelope.levels = self._compared_with, judge.take_reading()

@@ -74,7 +74,7 @@ class SessionThread(threading.Thread):
                         self.started.set()
                         self._serve()
                 finally:
-                    self._stop()
+                    self._wind_down()
                     self.lifecycle.move_to("stopped")
                     self._publish()
         except BaseException as error:
@@ -213,7 +213,7 @@ class SessionThread(threading.Thread):
                 Link(network, (address[0], address[1]), "application").call(to_engine.Halt(status["run"]), 0.3)
             network.close()
 
-    def _stop(self) -> None:
+    def _wind_down(self) -> None:
         """Close the run, wait until its file is whole, and end every process."""
         was_running = self.lifecycle.state == "running"
         self.lifecycle.move_to("stopping")

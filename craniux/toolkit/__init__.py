@@ -1,1 +1,28 @@
-"""x"""
+"""What the built-in paradigms share, and what one of your own can use too."""
+
+from craniux.engine import verdicts
+from craniux.engine.component import Component
+from craniux.engine.training import sound_examples
+from craniux.errors import listing, require, unknown
+from craniux.schema import as_list
+from craniux.signals import channel_key
+from craniux.toolkit.cues import Cue, CueLabels, hide_cues
+from craniux.toolkit.learning import LearningDecoder
+from craniux.toolkit.renewal import RENEWAL, RenewingDecoder
+
+__all__ = [
+    "RENEWAL",
+    "Component",
+    "Cue",
+    "CueLabels",
+    "LearningDecoder",
+    "RenewingDecoder",
+    "as_list",
+    "channel_key",
+    "hide_cues",
+    "listing",
+    "require",
+    "sound_examples",
+    "unknown",
+    "verdicts",
+]

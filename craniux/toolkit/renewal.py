@@ -2,8 +2,12 @@
 
 from collections.abc import Iterable
 
-from craniux import Array, Block, Examples, Param, Processing, Signal, action
+from craniux.engine.block import Array, Block
+from craniux.engine.declarations import Param, action
+from craniux.engine.training import Examples
 from craniux.engine.verdicts import RESTING
+from craniux.signals import Signal
+from craniux.toolkit.learning import LearningDecoder
 
 RENEWAL = "renew_baseline"
 # For the subject to settle, and for verdicts that rested on the old levels to run out.
@@ -11,8 +15,11 @@ _SETTLING_SECONDS = 2.0
 _PATIENCE = 3
 
 
-class RenewingDecoder(Processing):
-    """A subclass calls `follow_renewal` in each block while `renewing`, and gives `check_renewal` and `renew`."""
+class RenewingDecoder(LearningDecoder):
+    """A decoder with the action `renew_baseline`. Declare its model with `renewed_by=RENEWAL`.
+
+    Call `follow_renewal` in each block while `self.renewing`, and give `check_renewal` and `renew`.
+    """
 
     renewal_seconds = Param(15.0, "Length of the rest that renews the baseline.", unit="s", minimum=2, maximum=600)
 
@@ -25,6 +32,7 @@ class RenewingDecoder(Processing):
         raise NotImplementedError
 
     def renew(self, rest: Examples) -> None:
+        """Assign a model that fits this rest. The electrodes' new levels are stored with it."""
         raise NotImplementedError
 
     @action

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from craniux.engine.block import Array
+from craniux import Array
 
 from .tuning import fit_tuning, noise_model
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from craniux import Block, CraniuxError, Model, Output, Param, Processing, Signal, action
-from craniux.engine.verdicts import DETECTION_SECONDS, EXCLUDED
 from craniux.numerics.moments import Checkpoints
+from craniux.toolkit import verdicts
 
 _PATIENCE_SECONDS = 5.0
 
@@ -34,7 +34,7 @@ class PushPull(Processing):
             raise CraniuxError("A channel cannot both push and pull. Name different ones.", "pull")
         self._names = [[signal.channels[each] for each in side] for side in (self._push, self._pull)]
         self.count, self.mean, self.squares = -1, 0.0, 0.0
-        self.checkpoints, self.lost_seconds = Checkpoints(DETECTION_SECONDS), 0.0
+        self.checkpoints, self.lost_seconds = Checkpoints(verdicts.DETECTION_SECONDS), 0.0
         return signal.control("y", unit="z")
 
     def configure(self) -> None:
@@ -49,7 +49,7 @@ class PushPull(Processing):
     def start_baseline(self) -> None:
         """Measure a and b while the subject rests. The old ones serve until it has ended."""
         self.count, self.mean, self.squares = 0, 0.0, 0.0
-        self.checkpoints, self.lost_seconds = Checkpoints(DETECTION_SECONDS), 0.0
+        self.checkpoints, self.lost_seconds = Checkpoints(verdicts.DETECTION_SECONDS), 0.0
         self.set_progress("start_baseline", 0)
 
     def process(self, block: Block) -> None:
@@ -75,7 +75,7 @@ class PushPull(Processing):
         self.count, self.mean, self.squares = int(sums[0]), float(sums[1]), float(sums[2])
         self.lost_seconds += block.seconds
         if self.lost_seconds >= _PATIENCE_SECONDS:
-            self.count, cause = -1, block.verdicts.get(channel, f"bad or {EXCLUDED}")
+            self.count, cause = -1, block.verdicts.get(channel, f"bad or {verdicts.EXCLUDED}")
             self.fail("start_baseline", f"{channel} is {cause}. Mend it, or choose another channel.")
 
     def _collect(self, value: float) -> None:

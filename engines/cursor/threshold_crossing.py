@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from craniux import Application, Block, CraniuxError, Output, Param, Signal, scene
-from craniux.errors import unknown
+from craniux.toolkit import unknown
 
 _MAX_RULES = 64
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from craniux.engine.block import Array
+from craniux import Array
 
 _MAX_SHUFFLED_FEATURES = 2000
 

@@ -5,17 +5,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from craniux import Array, Block, CraniuxError, Examples, Model, Param, Processing, Signal, action
+from craniux import Array, Block, CraniuxError, Examples, Model, Param, Signal, action
+from craniux.toolkit import LearningDecoder
 
 _FEWEST_EXAMPLES = 10
 
 
-class VelocityDecoder(Processing):
+class VelocityDecoder(LearningDecoder):
     """A subclass gives `decode` and `start_fit`. The label is the feedback's `velocity`: what the subject intends."""
 
     dimensions = Param(2, "Dimensions of the control signal.", minimum=1, maximum=3)
     gain = Param(1.0, "Multiplies the control signal.", minimum=-1e9, maximum=1e9, live=True)
-    collect = Param(False, "Gather examples for training.", live=True)
     memory_seconds = Param(
         900.0, "How much of the newest examples is kept; at most 96 MB.", unit="s", minimum=1, maximum=1e6
     )
@@ -36,8 +36,8 @@ class VelocityDecoder(Processing):
     """Whether `decode` keeps state. It then takes the mean of a block's rows, and not only the newest."""
 
     def preflight(self, signal: Signal) -> Signal:
+        super().preflight(signal)
         self.examples = Examples(most=round(self.memory_seconds * self.update_rate))
-        self.unlabelled: Array | None = None
         self.decoded = np.zeros(self.dimensions)
         self.recent_labels: deque[dict[str, Any]] = deque()
         self.updates, self.gathering, self.warned_of_labels = 0, False, False
@@ -57,17 +57,17 @@ class VelocityDecoder(Processing):
         raise NotImplementedError
 
     def process(self, block: Block) -> None:
-        # Feedback is the application's answer to the block before, so it labels that block's features.
+        unlabelled = self.take_unlabelled()
         if self.gathering:
             self.recent_labels.append(block.feedback)
             lag = round(self.lag_seconds / self.input_signal.block_seconds)
             while len(self.recent_labels) > lag + 1:
                 self.recent_labels.popleft()
-            if self.unlabelled is not None and len(self.recent_labels) > lag:
-                self._label(self.unlabelled, self.recent_labels[0])
+            if unlabelled is not None and len(self.recent_labels) > lag:
+                self._label(unlabelled, self.recent_labels[0])
         else:
             self.recent_labels.clear()
-        self.gathering, self.unlabelled = self.collect, None
+        self.gathering = self.collect
         if len(block.signal):
             features = (
                 block.signal.mean(axis=0).ravel() if self.has_memory and len(block.signal) > 1 else block.features
@@ -95,17 +95,8 @@ class VelocityDecoder(Processing):
     @action
     def train(self) -> None:
         """Fit to the examples gathered so far. The old weights serve until it has ended."""
-        if len(self.examples) < _FEWEST_EXAMPLES:
-            raise CraniuxError(
-                f"There are {len(self.examples)} examples, and training needs at least {_FEWEST_EXAMPLES}. "
-                "Set processing.collect to true while the subject does some trials, then train."
-            )
+        self.require_examples(_FEWEST_EXAMPLES)
         self.start_fit()
-
-    @action
-    def clear_examples(self) -> None:
-        """Forget the examples. The weights stay."""
-        self.examples.clear()
 
     def adopt(self, model: dict[str, Any]) -> None:
         if self.model and self.blend:

@@ -7,7 +7,7 @@ from typing import Any
 
 from craniux import CraniuxError, Device, Param
 
-from ..lsl_library import load_pylsl
+from ..sources.lsl_library import load_pylsl
 
 _LISTENER_SECONDS = 1.7
 _LINGER_SECONDS = 0.15

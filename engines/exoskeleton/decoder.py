@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 
 from craniux import Array, Block, CraniuxError, Examples, Model, Output, Param, Signal, action
-from craniux.engine.verdicts import OTHER_LEVELS
 from craniux.numerics.montage import OLD_NAMES
-from craniux.signals import channel_key
-from craniux.toolkit.renewal import RENEWAL, RenewingDecoder
+from craniux.toolkit import RENEWAL, RenewingDecoder, channel_key, listing, verdicts
 
 from .calibration import CUES, SIDES, erd, fit_eyes, fit_reference, fit_thresholds
 from .dwell import Closing, gather_evidence
 from .looks import LookDetector, LookRules, Looks
 
 _MEMORY_SECONDS = 1800
+_REPEAT_SECONDS = 60.0
+# In power. Looks are then three quarters of their size, and about at their thresholds.
+_CHANGE_OF_GAIN = 1.75
+_EYES_OUTDATED = "No hand closes until the eye run has been repeated."
 
 
 def _site(name: str) -> str:
@@ -38,7 +40,6 @@ class EegEog(RenewingDecoder):
         live=True,
     )
     settle_seconds = Param(1.0, "How long blocks stay invalid after a lost electrode.", unit="s", minimum=0, live=True)
-    collect = Param(False, "Gather examples for a calibration.", live=True)
     eye_fraction = Param(0.7, "An eye threshold, as a share of the median extreme.", minimum=0.05, maximum=1, live=True)
     eye_limit = Param(4.0, "An eye signal of this many times the extreme is a lost electrode.", minimum=1, live=True)
     hold_seconds = Param(1.0, "A look that lasts longer is a long one.", unit="s", minimum=0.1, maximum=60, live=True)
@@ -95,7 +96,7 @@ class EegEog(RenewingDecoder):
         renewed_by=RENEWAL,
     )
     beyond = Output("1 for each hand whose ERD is beyond its threshold, before the dwell.", axes=["hand"], plot="")
-    advice = Output("What the subject is told of a calibration with which attempts would mostly fail.", plot="")
+    advice = Output("What the subject is told of a calibration with which attempts would fail.", plot="")
     eye = Output("The block's most sideways sample: horizontal, and any vertical.", unit="µV", axes=["axis"], plot="")
     erd = Output("ERD for the left and the right hand.", unit="%", axes=["hand"], plot="")
 
@@ -113,10 +114,9 @@ class EegEog(RenewingDecoder):
         super().preflight(signal)
         self.evidence, self.told_of_no_dwell = np.zeros(2), False
         self.examples = Examples(most=round(_MEMORY_SECONDS / signal.block_seconds))
-        self.unlabelled: dict[str, Array] | None = None
         self.detector = LookDetector()
         self.has_spectra = False
-        self.lost, self.settling = "", 0.0
+        self.lost, self.settling, self.may_warn_at = "", 0.0, 0.0
         return signal.control("crossed", "new_look", "short_look", "long_look", "erd_left", "erd_right")
 
     def configure(self) -> None:
@@ -142,13 +142,21 @@ class EegEog(RenewingDecoder):
             self._levels = np.array([calibrated if given is None else given for given, calibrated in chosen])
             self._dwells = self.thresholds.get("dwells", np.zeros(2))
             self._advice = self._failing_attempts(self.thresholds) if self.rule == "dwell" else ""
+        if self._eyes_outdated:
+            self._advice = _EYES_OUTDATED
+
+    @property
+    def _eyes_outdated(self) -> bool:
+        return bool(self.eyes and self.eyes.get("outdated"))
+
+    def needed_electrodes(self) -> list[str]:
+        return [name for name in self.input_signal.electrodes if _site(name) not in self._electrodes]
 
     def process(self, block: Block) -> None:
-        # Feedback is the application's answer to the block before, so it labels that block.
-        if self.unlabelled is not None:
+        if example := self.take_unlabelled():
             cue = block.feedback.get("cue")
             code = CUES.index(cue) if isinstance(cue, str) and cue in CUES else 0
-            self.examples.add(cue=code, trial=block.feedback.get("trial", 0), **self.unlabelled)
+            self.examples.add(cue=code, trial=block.feedback.get("trial", 0), **example)
         samples = block[self.eye_variable] if self.eye_variable else np.zeros((0, 1))
         self.eye = samples[np.abs(samples[:, 0]).argmax()] if len(samples) else np.zeros(samples.shape[1])
         self._check_electrodes(block)
@@ -163,15 +171,23 @@ class EegEog(RenewingDecoder):
         self.has_spectra = self.has_spectra or len(block.signal) > 0
         spectra = block.features.reshape(self.input_signal.shape)[self._motor]
         beyond = self._lasting(self._desynchronised(spectra), block) if self.has_spectra else (False, False)
+        if self._eyes_outdated:
+            beyond = (False, False)
         if self._advice:
             self.advice = self._advice
         self.control = np.array([looks.crossed, looks.began, looks.short, looks.held, *beyond], float)
-        wanted = self.collect and self.has_spectra and block.invalid in ("", OTHER_LEVELS)
+        wanted = self.collect and self.has_spectra and block.invalid in ("", verdicts.OTHER_LEVELS)
         self.unlabelled = {"eye": np.append(self.eye, 0.0)[:2], "spectra": spectra} if wanted else None
 
     def _check_electrodes(self, block: Block) -> None:
         lost = [name for name in block.bad_channels if _site(name) in self._electrodes]
         if lost:
+            if not self.lost and block.time >= self.may_warn_at:
+                self.may_warn_at = block.time + _REPEAT_SECONDS
+                self.warn(
+                    f"The decoder needs {listing(name.strip(' .') for name in lost)}, so the hands stay still. To do "
+                    "without a channel, take it out of the Laplacian and of processing.electrodes, and calibrate again."
+                )
             self.lost, self.settling = f"lost electrode {', '.join(lost)}", self.settle_seconds
         elif self.eyes and abs(self.eye[0]) > self.eye_limit * max(map(abs, self.eyes["extremes"])):
             self.lost, self.settling = "lost electrode: the eye signal is too large for a look", self.settle_seconds
@@ -180,7 +196,7 @@ class EegEog(RenewingDecoder):
             self.settling -= block.seconds
         else:
             self.lost = ""
-        if self.lost and block.invalid in ("", OTHER_LEVELS):
+        if self.lost and block.invalid in ("", verdicts.OTHER_LEVELS):
             block.invalid = self.lost
 
     def _lasting(self, beyond: Array, block: Block) -> Array:
@@ -205,10 +221,11 @@ class EegEog(RenewingDecoder):
         change = values / self.thresholds["values"]
         self.thresholds = {**self.thresholds, "values": values}
         self.reference = self.reference and {**self.reference, "values": self.reference["values"] * change}
-        if self.eyes and np.abs(np.log(change)).min() > np.log(2):
-            self.warn(
-                "The level has changed much. If the gain has, repeat the eye run too, or looks may not stop a hand."
-            )
+        # The gain may have changed, and looks that miss their thresholds would stop no hand.
+        if self.eyes and ((change > _CHANGE_OF_GAIN).all() or (change < 1 / _CHANGE_OF_GAIN).all()):
+            self.eyes = {**self.eyes, "outdated": True}
+            self.warn(f"{_EYES_OUTDATED} The level has changed so much that a look might not stop a hand.")
+        self.configure()
 
     def _desynchronised(self, spectra: Array) -> Array:
         beyond = np.zeros(2, bool)
@@ -221,21 +238,15 @@ class EegEog(RenewingDecoder):
         return beyond
 
     @action
-    def clear_examples(self) -> None:
-        """Forget the examples. The calibrations stay."""
-        self.examples.clear()
-        self.unlabelled = None
-
-    @action
     def calibrate_eyes(self) -> None:
         """Set the eye thresholds from the cued looks among the examples."""
-        self._require_examples()
+        self.require_examples()
         self.background(fit_eyes, self.examples, then=self.adopt_eyes)
 
     @action
     def calibrate_reference(self) -> None:
         """Choose the frequency of interest, and take the mean power of all examples as the reference."""
-        self._require_examples()
+        self.require_examples()
         arguments = (self.examples, self._frequencies, self._candidates, self.bin_width)
         self.background(fit_reference, *arguments, then=self.adopt_reference)
 
@@ -244,13 +255,9 @@ class EegEog(RenewingDecoder):
         """Set each ERD threshold to the mean in the cued movements of its hand, and its dwell by the rests."""
         if not self.reference:
             raise CraniuxError("There is no reference to measure ERD by. Calibrate the reference first.")
-        self._require_examples()
+        self.require_examples()
         closing = Closing(self.input_signal.block_seconds, self.closing_seconds, self.rests_closing)
         self.background(fit_thresholds, self.examples, self.reference, closing, then=self.adopt_thresholds)
-
-    def _require_examples(self) -> None:
-        if not len(self.examples):
-            raise CraniuxError("There are no examples. Set processing.collect to true during some cued trials.")
 
     def adopt_eyes(self, model: dict[str, Any]) -> None:
         self.eyes = model
@@ -301,7 +308,5 @@ class EegEog(RenewingDecoder):
         if not weak:
             return
         cause = f"The calibration does not separate movement from rest for {' or '.join(weak)}."
-        if not self.evaluating:
-            kept = "The last good calibration stays." if last else "Until one succeeds, no ERD closes a hand."
-            raise CraniuxError(f"{cause} Check the electrodes and the instruction, and repeat the run. {kept}")
-        self.warn(cause)
+        kept = "The last good calibration stays." if last else "Until one succeeds, no ERD closes a hand."
+        self.refuse_fit(cause, f"Check the electrodes and the instruction, and repeat the run. {kept}")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from craniux.engine.block import Array
+from craniux import Array
 
 LEFT, RIGHT = -1, 1
 # A look ends below this share of the threshold, so that noise at the threshold does not cut it in two.

@@ -6,6 +6,7 @@ import numpy as np
 
 from craniux import Block, CraniuxError, Param, Scorer, Signal
 from craniux.numerics.self_paced import StartCounter, start_scores
+from craniux.toolkit import Cue, CueLabels, hide_cues
 
 _SIDES = ("left", "right")
 _REST_SECONDS = 10.0
@@ -26,9 +27,11 @@ class ErdScorer(Scorer):
 
     def preflight(self, signal: Signal) -> None:
         self._beyond = signal.pick(["erd_left", "erd_right"])
-        self._cues = dict.fromkeys(self.rest, "rest")
-        self._cues |= dict.fromkeys(self.left, "move-left") | dict.fromkeys(self.right, "move-right")
-        self.cue, self.trial, self.ends = "", 0, 0.0
+        self._labels = CueLabels(
+            rest=("rest", self.rest), left=("move-left", self.left), right=("move-right", self.right)
+        )
+        self.cue: Cue | None = None
+        self.trial = 0
         self.trials: list[dict[str, Any]] = []
         self.starts = [StartCounter(), StartCounter()]
         self.rested, self.moved, self.rests_closed = 0.0, np.zeros(2), list[bool]()
@@ -36,11 +39,10 @@ class ErdScorer(Scorer):
     def label(self, block: Block, training: bool) -> dict[str, Any]:
         if "cue" in block.values:
             return {"cue": block["cue"], "trial": block.get("trial", 0)}
-        for marker in block.markers:
-            self.cue, self.trial = self._cues.get(marker.label, ""), self.trial + 1
-            self.ends = marker.sample + marker.duration if marker.duration else np.inf
-        block.markers = []
-        return {"cue": self.cue if block.sample < self.ends else "", "trial": self.trial}
+        for cue in self._labels.cues_in(block, others=True):
+            self.cue, self.trial = cue, self.trial + 1
+        hide_cues(block)
+        return {"cue": self.cue.label if self.cue and block.sample < self.cue.end else "", "trial": self.trial}
 
     def score(self, block: Block, labels: dict[str, Any], outputs: dict[str, Any]) -> None:
         closing, resting = outputs["processing.control"][self._beyond] * (not block.invalid), labels["cue"] == "rest"

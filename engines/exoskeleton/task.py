@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from craniux import Application, Block, CraniuxError, Output, Param, Signal, action, scene
+from craniux.toolkit import verdicts
 
 from .drawing import draw
 from .hands import LEFT, RIGHT, SIDES, STOP, Commands, Hands
@@ -25,6 +26,14 @@ _QUESTIONS = [
 
 def _side(look: float) -> int | None:
     return None if look == 0 else RIGHT if look > 0 else LEFT
+
+
+def _hindrance(invalid: str) -> str:
+    """What the subject is told of an invalid block. One that is only late or follows a gap is over at once."""
+    if invalid == verdicts.RESTING:
+        return "Rest: keep still, and do not think of moving."
+    lasting = invalid == verdicts.OTHER_LEVELS or invalid.startswith(verdicts.LOST_ELECTRODE)
+    return "The signal is disturbed, so the hands stay still." * lasting
 
 
 class Bilateral(Application):
@@ -74,7 +83,7 @@ class Bilateral(Application):
         self.plan: list[Trial] = []
         self.current: Trial | None = None
         self.levels: list[float] | None = None
-        self.advice = ""
+        self.advice = self.hindrance = ""
         self.reset_results()
 
     def configure(self) -> None:
@@ -95,6 +104,7 @@ class Bilateral(Application):
         else:
             self._drive(commands, block.seconds)
         erd, self.advice = block.get("erd"), block.get("advice", "")
+        self.hindrance = _hindrance(block.invalid)
         self.levels = None if erd is None else (-np.asarray(erd) / 100).tolist()
         if self.current:
             self.current.observe(commands, block.seconds, bool(block.invalid))
@@ -265,7 +275,7 @@ class Bilateral(Application):
         if trial and self.levels and self.running == "cue_feedback":
             bars = {side: self.levels[side] for side in (LEFT, RIGHT) if trial.side in (side, None)}
         shapes = draw(self.hands, trial.task if trial else "", trial.side if trial else None, bars)
-        lines = textwrap.wrap("" if self.running.startswith("cue_") else self.advice, 56)
+        lines = textwrap.wrap(self.hindrance or ("" if self.running.startswith("cue_") else self.advice), 56)
         return shapes + [
             scene.text((0, -0.82 - 0.08 * row), line, 0.06, scene.YELLOW) for row, line in enumerate(lines)
         ]

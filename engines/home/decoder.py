@@ -1,14 +1,12 @@
 """The decoder of Davis et al. 2022: LDA, a hidden Markov model, logistic regression and a threshold."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from craniux import Array, Block, CraniuxError, Examples, Model, Output, Param, Signal, action
-from craniux.engine.verdicts import OTHER_LEVELS
+from craniux import Block, CraniuxError, Examples, Model, Output, Param, Signal, action
 from craniux.numerics.classify import logistic
-from craniux.schema import as_list
-from craniux.toolkit.renewal import RENEWAL, RenewingDecoder
+from craniux.toolkit import RENEWAL, RenewingDecoder, as_list, verdicts
 
 from .fitting import Recipe, fit, score
 from .markov import forward_step
@@ -33,7 +31,6 @@ class LdaHmm(RenewingDecoder):
         live=True,
         kind=float | None,
     )
-    collect = Param(False, "Keep labelled windows in memory for `train`.", live=True)
     skip_seconds = Param(0.8, "LDA leaves out this much after each prompt's onset.", unit="s", minimum=0, maximum=10)
     shrinkage: Param[float | None] = Param(
         None,
@@ -53,10 +50,11 @@ class LdaHmm(RenewingDecoder):
     example = Output("The features of the block before, if it has a label.", axes=["feature"], plot="", send=False)
     example_label = Output("That label: 1 for MOVE, 0 for REST.", plot="", send=False)
 
+    earlier_names: ClassVar[dict[str, str]] = {"before": "unlabelled"}
+
     def preflight(self, signal: Signal) -> Signal:
         super().preflight(signal)
         self.examples = Examples(20_000)
-        self.before: Array | None = None
         self.belief = 0.0
         self.report: dict[str, Any] = {}
         return signal.control("probability", "move")
@@ -71,8 +69,10 @@ class LdaHmm(RenewingDecoder):
             self.follow_renewal(
                 block, ({"score": row @ self.model["weights"] + self.model["bias"]} for row in block.signal)
             )
-        self.before = (
-            block.features.astype(np.float32) if len(block.signal) and block.invalid in ("", OTHER_LEVELS) else None
+        self.unlabelled = (
+            block.features.astype(np.float32)
+            if len(block.signal) and block.invalid in ("", verdicts.OTHER_LEVELS)
+            else None
         )
         if block.invalid or not (model := self.model):
             self.belief, self.control = 0.0, np.zeros(2)
@@ -84,10 +84,11 @@ class LdaHmm(RenewingDecoder):
             self.control = np.array([probability, probability > self.threshold], float)
 
     def _keep_example(self, block: Block) -> None:
-        if self.before is not None and (label := block.feedback.get("label", -1)) in (0, 1):
-            self.example, self.example_label = self.before, label
+        features = self.take_unlabelled()
+        if features is not None and (label := block.feedback.get("label", -1)) in (0, 1):
+            self.example, self.example_label = features, label
             if self.collect:
-                self.examples.add(features=self.before, label=label, block=block.index)
+                self.examples.add(features=features, label=label, block=block.index)
 
     def check_renewal(self) -> None:
         if not self.model:
@@ -117,10 +118,8 @@ class LdaHmm(RenewingDecoder):
             objection = f"The new decoder scores {accuracy:.1%}, below the minimum of {self.minimum_accuracy:.0%}."
         self.candidate = fitted["model"]
         self.examples.clear()
-        if objection and not self.evaluating:
-            raise CraniuxError(f"{objection} It is held back; accept it to use it anyway.")
         if objection:
-            self.warn(objection)
+            self.refuse_fit(objection, "It is held back; accept it to use it anyway.")
         self.accept()
 
     @action

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from craniux import Array, CraniuxError, Examples, open_run, report_progress
-from craniux.engine.verdicts import DETECTION_SECONDS, LOST_ELECTRODE
 from craniux.numerics.classify import fit_lda, logistic
 from craniux.numerics.self_paced import StartCounter, describe_cost, lowest_threshold, start_scores
+from craniux.toolkit import verdicts
 
 from .markov import fit_emissions, fit_transitions, forward
 
@@ -66,10 +66,10 @@ def _read(path: str, names: list[str]) -> tuple[Array, Array, Array]:
             raise CraniuxError(f"{run.path.name} was recorded with other features. Leave it out.")
         example = run["processing.example"]
         invalid = run["application.invalid"]
-        faults = run.times_of(invalid.blocks[[cause.startswith(LOST_ELECTRODE) for cause in invalid.values]])
+        faults = run.times_of(invalid.blocks[[cause.startswith(verdicts.LOST_ELECTRODE) for cause in invalid.values]])
         # An electrode has been bad for a moment before that is found. A window is recorded with the block after it.
         times = run.times_of(example.blocks)
-        sound = np.append(faults, np.inf)[np.searchsorted(faults, times)] - times > DETECTION_SECONDS
+        sound = np.append(faults, np.inf)[np.searchsorted(faults, times)] - times > verdicts.DETECTION_SECONDS
         return example.values[sound], run["processing.example_label"].values[sound], example.blocks[sound]
 
 

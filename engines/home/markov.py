@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from craniux.engine.block import Array
+from craniux import Array
 
 
 def fit_transitions(states: Array, continues: Array) -> Array:

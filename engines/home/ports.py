@@ -5,7 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from craniux.errors import CraniuxError, require
+from craniux import CraniuxError
+from craniux.toolkit import require
 
 PORT_HELP = "The serial port: a path, a name such as COM3, or usb:VENDOR:PRODUCT[:SERIAL] with the ids in hex."
 BAUD = 115_200

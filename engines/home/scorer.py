@@ -1,8 +1,10 @@
 """Scores move against rest in every window, as the at-home task does."""
 
+import math
 from typing import Any
 
 from craniux import Block, CraniuxError, Param, Scorer, Signal
+from craniux.toolkit import CueLabels, hide_cues
 
 from .prompts import MOVE, REST, PromptScore
 
@@ -18,15 +20,16 @@ class PromptWindows(Scorer):
 
     def preflight(self, signal: Signal) -> None:
         self._move = signal.pick(["move"])[0]
+        self._labels = CueLabels(move=("move", self.move), rest=("rest", self.rest))
         self.prompts = PromptScore()
 
     def label(self, block: Block, training: bool) -> dict[str, Any]:
-        for marker in block.markers:
-            if marker.kind == "file":
+        for cue in self._labels.cues_in(block):
+            if cue is None:
                 self.prompts.shown = []
-            elif marker.kind != "missed" and marker.label in (*self.move, *self.rest):
-                self.prompts.show(marker.sample, marker.duration, MOVE if marker.label in self.move else REST)
-        block.markers = [marker for marker in block.markers if marker.kind == "file"]
+            elif math.isfinite(cue.end):
+                self.prompts.show(cue.onset, int(cue.end) - cue.onset, MOVE if cue.label == "move" else REST)
+        hide_cues(block)
         return {"label": self.prompts.label(block)}
 
     def score(self, block: Block, labels: dict[str, Any], outputs: dict[str, Any]) -> None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from craniux import Application, Block, CraniuxError, Output, Param, Signal, action, scene
-from craniux.engine.verdicts import OTHER_LEVELS
+from craniux.toolkit import verdicts
 
 from .prompts import MOVE, NO_LABEL, REST, PromptScore
 
@@ -67,7 +67,7 @@ class PromptedGrasp(Application):
             block.invalid = block.invalid or "lost electrode"
         self._take_onsets(block)
         # A calibration is one way out of other levels, so those windows are labelled.
-        self.label = self.score.label(block) if block.invalid in ("", OTHER_LEVELS) else NO_LABEL
+        self.label = self.score.label(block) if block.invalid in ("", verdicts.OTHER_LEVELS) else NO_LABEL
         moving, deciding = bool(block.control[self._move]), block.get("trained", True)
         if deciding:
             self.score.count(NO_LABEL if block.invalid else self.label, moving, block.seconds)

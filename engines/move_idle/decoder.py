@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from craniux import Array, Block, CraniuxError, Examples, Model, Output, Param, Signal, action
-from craniux.engine.verdicts import OTHER_LEVELS, WEAKER
-from craniux.errors import listing
-from craniux.signals import channel_key
-from craniux.toolkit.renewal import RENEWAL, RenewingDecoder
+from craniux.toolkit import RENEWAL, RenewingDecoder, channel_key, listing, verdicts
 
 from .fitting import Wish, calibrate, calibrate_on_training
 from .two_state import next_state
@@ -28,7 +25,6 @@ class MoveIdleDecoder(RenewingDecoder):
     window_seconds = Param(0.75, "Length of the window behind a row of features.", unit="s", minimum=0, maximum=600)
     skip_seconds = Param(1.0, "Dropped from the start of each cue in training.", unit="s", minimum=0, maximum=600)
     skip_end_seconds = Param(0.0, "Dropped from its end.", unit="s", minimum=0, maximum=600)
-    collect = Param(False, "Gather examples for training.", live=True)
     gate = Param(0.85, "Cross-validated accuracy that a new decoder must reach.", minimum=0, maximum=1, live=True)
     average = Param(6, "Posteriors that are averaged for the state.", minimum=1, maximum=1000, live=True)
     move_threshold = Param(0.6, "Above this average the state becomes move.", minimum=0, maximum=1, live=True)
@@ -66,8 +62,7 @@ class MoveIdleDecoder(RenewingDecoder):
     def preflight(self, signal: Signal) -> Signal:
         super().preflight(signal)
         self._name_channels(signal.channels, np.arange(signal.size)[None] * len(signal.channels) // signal.size)
-        self.examples, self.calibration_steps, self.calibrating = Examples(), Examples(), False
-        self.unlabelled: list[tuple[Any, ...]] = []
+        self.calibration_steps, self.calibrating = Examples(), False
         self.cue_count, self.last_cue, self.last_age = 0, "", 0.0
         self.recent: list[float] = []
         self.moving, self.trusted_from, self.lost = False, 0.0, ""
@@ -142,7 +137,7 @@ class MoveIdleDecoder(RenewingDecoder):
         """Take one step. Returns the averaged posterior, NaN until there are enough to average, and the newest."""
         # While a new training gathers examples, the old decoder is not kept from any of them, and must not act.
         unfit = self.collect and (self._too_loud(row) or self.missing.sum() > self._spare(self.model))
-        if self.model is None or unfit or block.invalid == OTHER_LEVELS:
+        if self.model is None or unfit or block.invalid == verdicts.OTHER_LEVELS:
             self.recent, self.moving = [], False
             return math.nan, math.nan
         scores = self.scores(self.model, self._whole(self.model, row)) - (
@@ -190,15 +185,13 @@ class MoveIdleDecoder(RenewingDecoder):
         if bad.sum() <= spare:
             self.bad_until[bad] = now + self.window_seconds
         self.bad = bad | (now < self.bad_until)
-        weak = self._mask([name for name, cause in block.verdicts.items() if cause == WEAKER]) & ~unused
+        weak = self._mask([name for name, cause in block.verdicts.items() if cause == verdicts.WEAKER]) & ~unused
         too_weak = weak.any() and (self.bad | weak).sum() > spare
         self.missing = (self.bad | (weak & (not too_weak))) & ~unused
         names = listing(dict.fromkeys(name.strip(" .") for name in named))
         if bad.sum() > spare and not self.lost:
             advice = "To do without a channel, drop it in a `pick` stage and train again."
-            self._tell(
-                f"Lost, flat or excluded: {names}. The state is idle until that is mended. {advice}", [names], now
-            )
+            self._tell(f"No usable signal from {names}. The state is idle until that is mended. {advice}", [names], now)
         elif self.missing.any() and bad.sum() <= spare and self.model:
             missing = [self._channel_names[each].strip(" .") for each in np.flatnonzero(self.missing)]
             self._tell(f"The decoder goes on without {listing(missing)}.", [f"spare {each}" for each in missing], now)
@@ -207,7 +200,7 @@ class MoveIdleDecoder(RenewingDecoder):
         if self.lost:
             block.mark_lost([self.lost])
         elif too_weak:
-            block.invalid = block.invalid or OTHER_LEVELS
+            block.invalid = block.invalid or verdicts.OTHER_LEVELS
 
     def _tell(self, text: str, topics: list[str], now: float) -> None:
         """Warn, unless each of the topics was warned of within the last minute."""
@@ -217,8 +210,7 @@ class MoveIdleDecoder(RenewingDecoder):
             self.warn(text)
 
     def _label(self, feedback: dict[str, Any]) -> None:
-        """Feedback is the task's answer to the block before, so it labels that block's rows."""
-        steps, self.unlabelled = self.unlabelled, []
+        steps = self.take_unlabelled() or []
         cue, age = feedback.get("cue", ""), feedback.get("cue_age", 0.0)
         if cue != self.last_cue or age < self.last_age:
             self.cue_count += 1
@@ -251,10 +243,8 @@ class MoveIdleDecoder(RenewingDecoder):
         self.verdict = f"Cross-validated accuracy is {model['accuracy']:.0%} on {model['cues']} cues"
         if model["accuracy"] < self.gate - 1e-9:
             self.verdict += f", below the gate of {self.gate:.0%}."
-            if not self.evaluating:
-                self.verdict += " The last good decoder stays." * bool(self.model)
-                raise CraniuxError(f"{self.verdict} Repeat the training, or lower processing.gate and train again.")
-            self.warn(self.verdict)
+            self.verdict += " The last good decoder stays." * bool(self.model and not self.evaluating)
+            self.refuse_fit(self.verdict, "Repeat the training, or lower processing.gate and train again.")
         else:
             self.verdict += "."
             self.event(self.verdict)

@@ -5,7 +5,7 @@ Examples are rows, and `labels` is True for the second class.
 
 import numpy as np
 
-from craniux.engine.block import Array
+from craniux import Array
 from craniux.numerics import riemann
 from craniux.numerics.classify import logistic
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from craniux.engine.block import Array
-from craniux.errors import CraniuxError, unknown
+from craniux import Array, CraniuxError
+from craniux.toolkit import unknown
 
 _TREE = "sklearn.tree._tree:Tree"
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from craniux import Array, CraniuxError, Examples, report_progress
-from craniux.engine.training import sound_examples
 from craniux.numerics.classify import balanced_accuracy
 from craniux.numerics.self_paced import describe_cost, lowest_threshold, spliced, switch_states
+from craniux.toolkit import sound_examples
 
 from .two_state import best_thresholds
 

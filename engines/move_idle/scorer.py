@@ -3,7 +3,7 @@
 from typing import Any
 
 from craniux import Block, CraniuxError, Scorer, Signal
-from craniux.errors import listing
+from craniux.toolkit import hide_cues, listing
 
 from .scores import CueScoring, state_and_posterior
 
@@ -25,7 +25,7 @@ class MoveIdleScorer(Scorer, CueScoring):
         if not training:
             labels = [marker.label for marker in block.markers if marker.kind != "file"]
             self.seen_labels = list(dict.fromkeys([*self.seen_labels, *labels]))[:_MOST_NAMED]
-        block.markers = [marker for marker in block.markers if marker.kind == "file"]
+        hide_cues(block)
         return {"cue": self.current.label, "cue_age": self.current.age(block)} if self.current else {"cue": ""}
 
     def score(self, block: Block, labels: dict[str, Any], outputs: dict[str, Any]) -> None:

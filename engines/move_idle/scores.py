@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from craniux import Block, CraniuxError, Param
-from craniux.engine.component import Component
+from craniux import Block, Param
 from craniux.numerics.classify import balanced_accuracy
 from craniux.numerics.self_paced import StartCounter, start_scores
+from craniux.toolkit import Component, Cue, CueLabels
 
 from .two_state import LaggedCorrelation
 
@@ -19,18 +19,11 @@ _FEWEST_CUES_IN_ROUND = 4
 
 
 @dataclass
-class Cue:
-    """`onset` and `end` are samples. `posteriors` is their sum over the `blocks` that count towards its decision."""
+class ScoredCue(Cue):
+    """`posteriors` is their sum over the `blocks` that count towards its decision."""
 
-    label: str
-    onset: int
-    end: float
     posteriors: float = 0.0
     blocks: int = 0
-
-    def age(self, block: Block) -> float:
-        """Seconds from its onset to the end of the block."""
-        return (block.sample + block.samples - self.onset) / block.rate
 
     @property
     def decided(self) -> str:
@@ -42,7 +35,7 @@ class Round:
     """Cues that follow one another without a pause: one of the paper's 2-minute trials."""
 
     correlation: LaggedCorrelation
-    cues: list[Cue] = field(default_factory=list)
+    cues: list[ScoredCue] = field(default_factory=list)
 
 
 class CueScoring(Component):
@@ -56,10 +49,7 @@ class CueScoring(Component):
     longest_lag_seconds = Param(3.0, "The lag is searched from 0 to this.", unit="s", minimum=0, maximum=30)
 
     def prepare_cues(self) -> None:
-        move, idle = ({label.strip().casefold() for label in each} for each in (self.move_labels, self.idle_labels))
-        if both := move & idle:
-            raise CraniuxError(f"'{min(both)}' is also in idle_labels. Name it in only one.", "move_labels")
-        self._classes = dict.fromkeys(move, MOVE) | dict.fromkeys(idle, IDLE)
+        self._labels = CueLabels(move_labels=(MOVE, self.move_labels), idle_labels=(IDLE, self.idle_labels))
         self.current: Cue | None = None
         self.rounds: list[Round] = []
         self.in_round = False
@@ -67,13 +57,8 @@ class CueScoring(Component):
 
     def follow_markers(self, block: Block) -> None:
         """A cue lasts until the next, or for its marker's duration if that has one."""
-        grace = _GRACE_SECONDS * block.rate
-        for marker in block.markers:
-            if marker.kind == "file":
-                self.current, self.in_round = None, False
-            elif marker.kind != "missed" and (label := self._classes.get(marker.label.strip().casefold())):
-                end = marker.sample + marker.duration + grace if marker.duration > grace else np.inf
-                self.current = Cue(label, marker.sample, end)
+        for cue in self._labels.cues_in(block, _GRACE_SECONDS):
+            self.current, self.in_round = cue, self.in_round and cue is not None
         if self.current and block.sample >= self.current.end:
             self.current = None
 
@@ -88,7 +73,7 @@ class CueScoring(Component):
         if cue:
             newest = self.rounds[-1]
             if not newest.cues or newest.cues[-1].onset != cue.onset:
-                newest.cues.append(Cue(cue.label, cue.onset, cue.end))
+                newest.cues.append(ScoredCue(cue.label, cue.onset, cue.end))
             newest.correlation.add(cue.label == MOVE, state)
             if cue.age(block) >= self.decision_after_seconds - 1e-9:
                 newest.cues[-1].posteriors += posterior

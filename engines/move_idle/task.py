@@ -4,8 +4,9 @@ import math
 
 from craniux import Application, Block, Output, Param, Signal, action, scene
 from craniux.numerics.self_paced import StartCounter
+from craniux.toolkit import Cue
 
-from .scores import IDLE, MOVE, Cue, CueScoring, state_and_posterior
+from .scores import IDLE, MOVE, CueScoring, state_and_posterior
 
 
 class MoveIdleTask(Application, CueScoring):

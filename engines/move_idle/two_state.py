@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from craniux.engine.block import Array
+from craniux import Array
 
 _GRID = np.arange(1, 100) / 100
 _USUAL = (0.4, 0.6)

@@ -66,7 +66,7 @@ class FaultySource(Acquisition):
         return signal
 
     def configure(self) -> None:
-        self._faults = [parse_fault(text, self._faulty_signal) for text in self.faults]
+        self._faults = [parse_fault(text, self._faulty_signal) for text in self.faults if text.casefold() != "none"]
 
     def with_faults(self, block: Block, raw: Array) -> Array:
         if not self._faults:

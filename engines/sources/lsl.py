@@ -14,7 +14,7 @@ from craniux.numerics.timestamps import nearest_sample
 from craniux.readers.recording import label_of
 from craniux.readers.units import in_microvolts
 
-from ..lsl_library import load_pylsl
+from .lsl_library import load_pylsl
 from .streams import DescribedSource
 
 _SEARCH_SECONDS = 0.5

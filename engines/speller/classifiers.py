@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from craniux.engine.block import Array
+from craniux import Array
 from craniux.numerics import riemann
 
 Fitted = dict[str, Any]

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from craniux import Array, Block, CraniuxError, Examples, Marker, Model, Output, Param, Processing, Signal, action
-from craniux.engine import verdicts
-from craniux.errors import listing
+from craniux import Array, Block, CraniuxError, Examples, Marker, Model, Output, Param, Signal, action
 from craniux.numerics import riemann
+from craniux.toolkit import LearningDecoder, listing, verdicts
 
 from . import classifiers as erp
 from .epochs import EpochCutter
@@ -28,7 +27,7 @@ _PAUSE_AFTER_SECONDS = 4.0
 _SECONDS_BETWEEN_RENEWALS = 30.0
 
 
-class ErpDecoder(Processing):
+class ErpDecoder(LearningDecoder):
     """Gives the epoch after each flash its evidence: the log-likelihood ratio of target to non-target.
 
     A flash is a marker labelled `flash`, or for training `target` or `nontarget`. An epoch outside the Riemannian
@@ -46,7 +45,6 @@ class ErpDecoder(Processing):
     display_delay = Param(
         0.0, "From a flash's reported onset to its light in the signal.", unit="s", minimum=-1, maximum=1, live=True
     )
-    collect = Param(False, "Gather labelled epochs for training.", live=True)
     minimum_auc = Param(0.65, "A training that cross-validates lower fails.", minimum=0, maximum=1, live=True)
     potato = Param(True, "Reject epochs that lie outside the potato.", live=True)
     threshold = Param(2.5, "Size of the potato.", unit="SD", minimum=1, maximum=100, live=True)
@@ -87,6 +85,7 @@ class ErpDecoder(Processing):
         signal.require_samples()
         if signal.size < 2 or signal.rate < 30:
             raise CraniuxError("It needs EEG of at least 2 channels and 30 samples a second.")
+        super().preflight(signal)
         self.cutter = EpochCutter.of(signal, self.epoch_seconds)
         self.examples, self.rest_windows = Examples(most=20_000), Examples()
         self.sums, self.counts = np.zeros((2, signal.size, self.cutter.length)), np.zeros(2)
@@ -263,10 +262,7 @@ class ErpDecoder(Processing):
     def adopt(self, model: dict[str, Any]) -> None:
         score = f"Cross-validated AUC {model['auc']:.2f}, on {model['targets']} targets."
         if model["auc"] < self.minimum_auc:
-            complaint = f"{score} That is below {self.minimum_auc:g}: check the electrodes, and calibrate again."
-            if not self.evaluating:
-                raise CraniuxError(complaint)
-            self.warn(complaint)
+            self.refuse_fit(f"{score} That is below {self.minimum_auc:g}: check the electrodes, and calibrate again.")
         self.model = model
         self._name_left_out(model)
         self.event(score)
@@ -274,7 +270,7 @@ class ErpDecoder(Processing):
     @action
     def clear_examples(self) -> None:
         """Forget the gathered epochs and their averages. The classifier stays."""
-        self.examples.clear()
+        super().clear_examples()
         self.sums, self.counts = np.zeros_like(self.sums), np.zeros(2)
 
     def results(self) -> dict[str, Any]:

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from craniux import Array, CraniuxError, Examples, report_progress
-from craniux.engine.training import sound_examples
-from craniux.errors import listing
 from craniux.numerics import riemann
+from craniux.toolkit import listing, sound_examples
 
 from . import classifiers as erp
 from .potato import fit_potato

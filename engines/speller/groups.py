@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from craniux.engine.block import Array
+from craniux import Array
 
 Groups = list[list[int]]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from craniux import Array
-from craniux.errors import listing
+from craniux.toolkit import listing
 
 from .potato import Potato
 

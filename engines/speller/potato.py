@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from craniux.engine.block import Array
+from craniux import Array
 from craniux.numerics import riemann
 
 _FOLDS = 5

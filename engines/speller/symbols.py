@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from craniux import CraniuxError
-from craniux.errors import unknown
+from craniux.toolkit import unknown
 
 MOST_SYMBOLS = 120
 LONGEST_NAME = 80

@@ -36,7 +36,7 @@ class _Source:
         if not hasattr(stage, "order"):
             return lambda: stage.process(block)
         list(stage.window.advance(block.signal))
-        return stage.row
+        return lambda: stage.row()
 
     def take_turn(self, blocks: int, inbox: Socket, outbox: Socket) -> dict[str, Any]:
         times = np.zeros((2, blocks))

@@ -100,7 +100,10 @@ def _act(rig: Rig, action: str, text: str, **arguments: list[str]) -> Generator[
     session = rig.session
     assert session
     _status(rig, session)
-    session.do(action, False, **arguments)
+    try:
+        session.do(action, False, **arguments)
+    except CraniuxError as error:
+        raise CraniuxError(str(error).removeprefix(f"{action}: ")) from None
     while action in (status := _status(rig, session))["actions"]:
         yield _doing(text, status["actions"][action])
     # A failure is reported with the next block, and results are gathered once a second.

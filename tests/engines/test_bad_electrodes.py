@@ -296,3 +296,76 @@ def test_a_researchers_decoder_is_guarded_in_a_real_session_that_shows_records_a
 def test_a_fault_that_cannot_be_planted_is_named(fault, cause):
     with pytest.raises(craniux.CraniuxError, match=f"acquisition.faults: .*{cause}"):
         cursor_ring("move-idle", {"acquisition.faults": fault})
+
+
+@pytest.mark.parametrize("preset", ["move-idle", "bilateral-exoskeleton"])
+@pytest.mark.parametrize("fault", ["C3:quiet:3", "C3:quiet:5", "all:quiet:3"])
+def test_a_dead_electrode_with_several_microvolts_of_hiss_is_found_and_never_becomes_a_baseline(
+    data, decoder, preset, fault
+):
+    ring, turns = in_use(data, decoder, preset)
+    ring.apply({"acquisition.faults": [fault]})
+    for_seconds(turns, 2)
+    later = for_seconds(turns, 10)
+    ring.apply(action="processing.renew_baseline")
+    later += for_seconds(turns, 60)
+    assert all(turn.block.verdicts["C3.."] == "too quiet" and turn.invalid for turn in later)
+    assert any("too little sound signal" in text for text in texts(later)) and not any(map(MOVING[preset], later))
+    ring.apply({"acquisition.faults": []})
+    for_seconds(turns, 4)
+    assert not any(turn.invalid for turn in for_seconds(turns, 10))
+
+
+def test_an_electrode_that_keeps_popping_is_never_called_good_in_between(data, decoder):
+    ring, turns = in_use(data, decoder, "move-idle")
+    ring.apply({"acquisition.faults": ["C3:popping"]})
+    for_seconds(turns, 4.5)
+    assert all(turn.block.verdicts["C3.."] == "popping" for turn in for_seconds(turns, 10))
+    ring.apply({"acquisition.faults": "none"})
+    assert not for_seconds(turns, 5)[-1].invalid
+
+
+def practising():
+    steps = "eyes,eye-thresholds,imagery,reference,feedback,erd-thresholds,practice"
+    ring = cursor_ring("bilateral-exoskeleton", {"protocol": steps, "protocol.practice.seconds": 1000})
+    turns = iter(ring)
+    next(turn for turn in turns if ["step", "protocol", "practice"] in turn.events)
+    return ring, turns
+
+
+def on_display(ring):
+    return " ".join(shape.get("text", "") for shape in ring.chains["application"].engine.scene())
+
+
+def closes(turns):
+    return any(kind == "command" and text == "close" for turn in turns for kind, _, text in turn.events)
+
+
+def test_no_hand_closes_while_a_look_could_not_stop_it():
+    ring, turns = practising()
+    for size in (1, 3):
+        assert closes(for_seconds(turns, 40))
+        ring.apply({"acquisition.faults": [f"EOGL+EOGR:quiet:{size}"]})
+        for_seconds(turns, 2.5)
+        assert all(turn.invalid == "lost electrode EOGL, EOGR" for turn in for_seconds(turns, 30))
+        assert "The signal is disturbed" in on_display(ring)
+        ring.apply({"acquisition.faults": []})
+    ring.apply({"acquisition.faults": ["all:gain:0.5"]}, "application.end_run")
+    for_seconds(turns, 20)
+    ring.apply(action="processing.renew_baseline")
+    for_seconds(turns, 5)
+    assert "Rest: keep still" in on_display(ring)
+    assert any("until the eye run has been repeated" in text for text in texts(for_seconds(turns, 25)))
+    ring.apply(action="application.practise")
+    assert not closes(for_seconds(turns, 40)) and "eye run" in on_display(ring)
+    ring.apply({"processing.collect": True}, "processing.clear_examples")
+    ring.apply(action="application.cue_looks")
+    for_seconds(turns, 140)
+    ring.apply({"processing.collect": False}, "processing.calibrate_eyes")
+    ring.apply(action="application.practise")
+    assert closes(for_seconds(turns, 40))
+
+
+def test_the_exoskeleton_names_an_excluded_electrode_that_it_needs():
+    ring = cursor_ring("bilateral-exoskeleton", {"acquisition.exclude": "F3"})
+    assert any("needs F3" in text and "processing.electrodes" in text for text in texts(for_seconds(iter(ring), 2)))

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from craniux import Acquisition, Block, Examples, Signal
 from craniux.electrodes import measuring
 from craniux.electrodes.judge import ElectrodeJudge
-from craniux.messages.levels import LevelHistory
+from craniux.electrodes.telling import VerdictLog
+from craniux.engine.level_history import LevelHistory
 from craniux.numerics.filters import high_pass_sections, notch_sections
 from craniux.offline.local_ring import LocalRing
 from craniux.readers.recording import open_recording
@@ -194,3 +195,10 @@ def test_examples_that_are_taken_back_are_the_newest(steps):
             marks = [mark for mark in marks if mark[0] <= time - 1] or marks[:1]
             del expected[marks[-1][1] :]
         assert examples["value"].reshape(-1, 4096)[:, 0].tolist() == expected
+
+
+def test_one_channel_at_another_level_is_recorded_at_once_and_warned_of_if_it_lasts():
+    log, weak = VerdictLog(), {"C3": "weaker than in training"}
+    moments = [(0, weak), (1, {}), (3, {}), (4, weak), (5, weak), (6, weak), (7, weak)]
+    kinds = [[kind for kind, _, _ in log.events(found, seconds, "")] for seconds, found in moments]
+    assert kinds == [["electrodes"], ["electrodes"], [], ["electrodes"], [], ["warning"], []]

@@ -148,7 +148,7 @@ def test_a_lost_electrode_turns_the_light_off_until_it_is_mended(preset, fault, 
     until_lit(turns)
     ring.apply(fault)
     during = list(islice(turns, 60))
-    assert any("Lost, flat or excluded" in text and "C3" in text for text in texts(during, "warning"))
+    assert any("No usable signal from" in text and "C3" in text for text in texts(during, "warning"))
     for turn in during[4:]:
         assert "lost electrode" in turn.outputs["application.invalid"] and not turn.outputs["application.light"]
     ring.apply(mended)
@@ -283,19 +283,26 @@ def test_a_real_session_drives_a_device_replays_and_can_be_evaluated_and_compare
     assert "holds no `round_correlations`" in refusal("compare-systems", write("other.json", "{}"), run)
 
 
-def real_scores(data, preset, subjects, **options):
+def real_scores(data, preset, subjects, changes=(), **options):
     files = [[data / f"eegmmidb/S00{subject}R{run:02}.edf" for run in (3, 7, 11)] for subject in subjects]
     # Blocks of one step halve the work.
-    scores = [
-        craniux.evaluate(preset, each[:2], each[2], {"acquisition.block_seconds": 0.25}, **options) for each in files
-    ]
+    changes = {"acquisition.block_seconds": 0.25, **dict(changes)}
+    scores = [craniux.evaluate(preset, each[:2], each[2], changes, **options) for each in files]
     assert {each["cues"] for each in scores} == {30}
     return [np.mean([each[name] for each in scores]) for name in ("balanced_accuracy", "lag_correlation")]
 
 
-@pytest.mark.parametrize(("preset", "least"), [("move-idle", (0.70, 0.25)), ("move-idle-best", (0.83, 0.54))])
-def test_real_eeg_is_decoded(data, preset, least):
-    accuracy, correlation = real_scores(data, preset, range(1, 7))
+@pytest.mark.parametrize(
+    ("preset", "changes", "least"),
+    [
+        ("move-idle", {}, (0.70, 0.25)),
+        ("move-idle-best", {"processing.follow_drift": True}, (0.83, 0.54)),
+        # Without its drift correction, version 0.1 scored 0.839 and 0.535.
+        ("move-idle-best", {}, (0.839, 0.535)),
+    ],
+)
+def test_real_eeg_is_decoded(data, preset, changes, least):
+    accuracy, correlation = real_scores(data, preset, range(1, 7), changes)
     assert accuracy >= least[0] and correlation >= least[1]
 
 

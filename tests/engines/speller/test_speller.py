@@ -157,7 +157,7 @@ def test_late_flashes_are_counted():
 
 def page(*elements, **more):
     placed = [{"x": 100 * place, "y": 0, **each} for place, each in enumerate(elements)]
-    return {"kind": "message", "name": "page", "value": {"id": "1", "state": "visible", "elements": placed, **more}}
+    return OutsideMessage("page", {"id": "1", "state": "visible", "elements": placed, **more})
 
 
 def test_a_page_element_commands_only_a_device_of_the_session():
