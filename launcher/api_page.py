@@ -103,7 +103,7 @@ def _entry(module: str, name: str, promised: bool) -> str:
         return "\n".join([heading, _paragraphs(_help(thing)), table(["constant", "value"], constants)])
     node = source.body[0]
     if isinstance(node, ast.FunctionDef):
-        return "\n".join([heading, f"```python\n{_signature(node, name)}\n```\n", _paragraphs(_help(thing))])
+        return "\n".join([heading, f"```text\n{_signature(node, name)}\n```\n", _paragraphs(_help(thing))])
     assert isinstance(node, ast.ClassDef)
     bases = [f"`{base.__name__}`" for base in thing.__bases__ if base.__name__ in _all_names()]
     parts = [
@@ -137,12 +137,12 @@ def _construction(node: ast.ClassDef) -> str:
         return ""
     for each in node.body:
         if isinstance(each, ast.FunctionDef) and each.name == "__init__":
-            return f"```python\n{_signature(each, node.name)}\n```\n"
+            return f"```text\n{_signature(each, node.name)}\n```\n"
     if not node.decorator_list:
         return ""
     fields = [each for each in node.body if isinstance(each, ast.AnnAssign)]
     words = [ast.unparse(each.target) + (f"={_default(each.value)}" if each.value else "") for each in fields]
-    return f"```python\n{node.name}({'most=100000' if node.name == 'Examples' else ', '.join(words)})\n```\n"
+    return f"```text\n{node.name}({'most=100000' if node.name == 'Examples' else ', '.join(words)})\n```\n"
 
 
 def _default(value: ast.expr) -> str:

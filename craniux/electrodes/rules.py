@@ -4,7 +4,18 @@ import math
 
 import numpy as np
 
-from craniux.electrodes.measuring import HELD_HIGH, HELD_LOW, HIGHEST, HISS, HOPS, LEVEL, LOWEST, MAINS, WIDE
+from craniux.electrodes.measuring import (
+    HELD_HIGH,
+    HELD_LOW,
+    HIGHEST,
+    HISS,
+    HOP_SECONDS,
+    HOPS,
+    LEVEL,
+    LOWEST,
+    MAINS,
+    WIDE,
+)
 from craniux.engine.block import Array
 from craniux.numerics.compiled import compiled, inlined
 
@@ -89,7 +100,9 @@ def _by_limits(hops: Array, limits: Array, levels: Array, wide: float, channel: 
 
 
 @inlined
-def _only_hisses(levels: Array, wide: float, limits: Array, memory: Array, channel: int, before: int) -> bool:
+def _only_hisses(
+    levels: Array, wide: float, limits: Array, memory: Array, channel: int, before: int, rate: float
+) -> bool:
     """An amplifier that has lost its electrode may give several µV of noise, but that has no slow waves.
 
     A faint living channel lacks them for moments too, so the lack must last, or come with a fall of the rhythms.
@@ -97,12 +110,14 @@ def _only_hisses(levels: Array, wide: float, limits: Array, memory: Array, chann
     level, hiss, limit = levels[AT_LEVEL, channel], levels[AT_HISS, channel], limits[_WHITE, channel]
     rhythms = math.sqrt(max(level * level - hiss * hiss, _TINY))
     slow, ease = math.sqrt(max(wide * wide - level * level, 0.0)), 1.3 if before == QUIET else 1.0
-    white = rhythms < limit * ease and slow < 0.75 * ease * rhythms and hiss > 0.65 / ease * rhythms
+    # What white noise has above 35 Hz, even behind a low-pass at 0.3 of the rate. A faint rhythm has less.
+    least_hiss = math.sqrt(max(0.3 * rate - 35, 12.0) / 30)
+    white = rhythms < limit * ease and slow < 0.75 * ease * rhythms and hiss > least_hiss / ease * rhythms
     memory[WHITE_SHARE, channel] += _WHITE_WEIGHT * (white - memory[WHITE_SHARE, channel])
     usual = memory[USUAL_RHYTHMS, channel]
     if before == QUIET and slow > 4 * rhythms:
         # A blink or a look shows that it lives, at a lower gain.
-        memory[USUAL_RHYTHMS, channel] = 0.9 * usual
+        memory[USUAL_RHYTHMS, channel] = 0.85 * usual
     if memory[WHITE_SHARE, channel] > limits[_WHITE_SHARE, channel] / ease or rhythms < 0.45 * ease * usual:
         return white
     if not GOOD < before <= POPPING:
@@ -203,7 +218,7 @@ def find_faults(
         wide = _rms(hops, WIDE, channel, newest, HOPS, hop_rows)
         found[channel] = _by_limits(hops, limits, levels, wide, channel, hop_rows)
         may_hiss = found[channel] == GOOD and limits[_WHITE, channel] > 0
-        if may_hiss and _only_hisses(levels, wide, limits, memory, channel, before[channel]):
+        if may_hiss and _only_hisses(levels, wide, limits, memory, channel, before[channel], hop_rows / HOP_SECONDS):
             found[channel] = QUIET
         live[channel] = peers[channel] and found[channel] == GOOD and levels[AT_LEVEL, channel] > 1000 * _TINY
         level_ratios[channel] = levels[AT_LEVEL, channel] / trained[AT_LEVEL, channel]

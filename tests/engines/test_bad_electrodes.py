@@ -343,14 +343,14 @@ def closes(turns):
 
 def test_no_hand_closes_while_a_look_could_not_stop_it():
     ring, turns = practising()
-    for size in (1, 3):
+    for size in (3, 1):
         assert closes(for_seconds(turns, 40))
         ring.apply({"acquisition.faults": [f"EOGL+EOGR:quiet:{size}"]})
         for_seconds(turns, 2.5)
         assert all(turn.invalid == "lost electrode EOGL, EOGR" for turn in for_seconds(turns, 30))
         assert "The signal is disturbed" in on_display(ring)
         ring.apply({"acquisition.faults": []})
-    ring.apply({"acquisition.faults": ["all:gain:0.5"]}, "application.end_run")
+    ring.apply({"acquisition.faults": ["all:gain:0.6"]}, "application.end_run")
     for_seconds(turns, 20)
     ring.apply(action="processing.renew_baseline")
     for_seconds(turns, 5)

@@ -180,7 +180,7 @@ def test_a_page_element_commands_only_a_device_of_the_session():
         page({"name": "a", "x": float("nan")}),
         page({"name": "a", "command": "on\nopen door"}),
         page(*[{"name": "a"}] * 121),
-        {**page(), "value": [1]},
+        OutsideMessage("page", [1]),
     ],
 )
 def test_a_malformed_page_is_refused_and_nothing_flashes(given):
