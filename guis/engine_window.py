@@ -11,7 +11,7 @@ from craniux.engine import registry
 from craniux.errors import explain
 from craniux.messages.status import SessionStatus
 from craniux.session.config import short_name
-from craniux.session.watching import Watcher
+from craniux.session.viewing import ViewSubscriber
 
 from . import theme
 from .controls import RoleControls
@@ -42,7 +42,7 @@ def panel_kinds(part: dict[str, Any]) -> list[str | type[Panel]]:
 class EngineWindow(Window):
     def __init__(self, link: SessionLink, tell: Tell, role: str, monitor: int = 0) -> None:
         super().__init__(role, tell, monitor)
-        self._link, self._watcher = link, Watcher(link.client, role)
+        self._link, self._subscriber = link, ViewSubscriber(link.client, role)
         self.panels: list[Panel] = []
         self.controls: RoleControls | None = None
         self._declarations = b""
@@ -69,7 +69,7 @@ class EngineWindow(Window):
         self._timer.start(_FRAME_MS)
 
     def _take_status(self, status: SessionStatus) -> None:
-        self._watcher.follow(status)
+        self._subscriber.follow(status)
         health = status["processes"][self.name]["health"] if status["processes"] else "good"
         cause, seen_at = self._invalid
         if health != "good":
@@ -148,7 +148,7 @@ class EngineWindow(Window):
     def _tick(self) -> None:
         now = time.monotonic()
         self._ticked_at, self._longest_pause = now, max(self._longest_pause, now - self._ticked_at)
-        views = self._watcher.take()
+        views = self._subscriber.take()
         for view in views:
             if view["invalid"]:
                 self._invalid = view["invalid"], now
@@ -193,5 +193,5 @@ class EngineWindow(Window):
 
     def closeEvent(self, event: Any) -> None:
         self._timer.stop()
-        self._watcher.close()
+        self._subscriber.close()
         self._link.close()

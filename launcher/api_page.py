@@ -22,9 +22,9 @@ CONTENTS = {
     "Signals and blocks": {"craniux": "Signal Block Marker Array", "craniux.toolkit": "verdicts"},
     "Training": {
         "craniux": "Examples report_progress",
-        "craniux.toolkit": "LearningDecoder RenewingDecoder RENEWAL sound_examples",
+        "craniux.toolkit": "LearningDecoder RenewingDecoder RENEWAL learnable_examples",
     },
-    "Scenes and stimuli": {"craniux": "scene", "craniux.scene": "circle rectangle line text Stimulus"},
+    "Scenes and stimuli": {"craniux": "scene", "craniux.scene": "Shape circle rectangle line text Stimulus"},
     "Cues": {"craniux.toolkit": "Cue CueLabels hide_cues"},
     "Sessions": {"craniux": "run_session start_session connect Session Client Outcome"},
     "Runs and events": {"craniux": "open_run Run evaluate replay"},
@@ -36,23 +36,31 @@ CONTENTS = {
 }
 # What a function above returns. Nobody needs to import these.
 _RETURNED = {
+    "Sessions": {"craniux.messages.status": "SessionStatus"},
     "Runs and events": {
         "craniux.recording.run": "Variable",
         "craniux.recording.events": "Event",
         "craniux.offline.replaying": "Replay",
-    }
+    },
 }
 _VALUES = {
     "Array": "The type of a NumPy array, for annotations.",
+    "Shape": "The type of what the next four functions return, for annotations.",
     "RENEWAL": "The name of the action `renew_baseline`.",
 }
 _FOR_THE_FRAMEWORK = {"attach_feed", "describe", "forget_since", "from_wire", "mark", "to_wire", "validate"}
+_FOR_USERS = {
+    ("Client", "describe"): "describe(role)",
+    ("Examples", "__getitem__"): "examples[name]",
+    ("Examples", "__len__"): "len(examples)",
+}
 
 _OPENING = """\
 # API reference
 
 This page lists what an engine, a task, a scorer or a script can use. It is made of the docstrings, by
-`python -m craniux.launcher.api_page docs/api.md`. Import each name from the module in its heading.
+`python -m craniux.launcher.api_page docs/api.md`. A heading says where a name comes from, so
+`craniux.toolkit.verdicts` means `from craniux.toolkit import verdicts`. A bare name is a type that you only get back.
 [Writing an engine](writing-engines.md) has worked examples, and the [glossary](glossary.md) explains the terms.
 A window's panel is described under [The windows](windows.md#a-panel-of-your-own).
 """
@@ -163,6 +171,8 @@ def _members(cls: type, node: ast.ClassDef) -> Iterator[tuple[str, str]]:
         if isinstance(each, ast.Assign | ast.AnnAssign) and isinstance(after, ast.Expr):
             target = each.targets[0] if isinstance(each, ast.Assign) else each.target
             yield f"`{ast.unparse(target)}`", prose(ast.literal_eval(after.value))
+        elif isinstance(each, ast.FunctionDef) and (usage := _FOR_USERS.get((node.name, each.name))):
+            yield f"`{usage}`", prose(_help(getattr(cls, each.name)))
         elif isinstance(each, ast.FunctionDef) and each.name[0] != "_" and each.name not in _FOR_THE_FRAMEWORK:
             if any(ast.unparse(decorator).endswith(".setter") for decorator in each.decorator_list):
                 continue

@@ -21,8 +21,8 @@ from craniux.errors import CraniuxError, listing
 from craniux.places import user_folder
 from craniux.screen import has_screen
 from craniux.session.config import SessionConfig
+from craniux.session.encryption import lab_key
 from craniux.session.hosts import RemoteHost, versions
-from craniux.session.keys import lab_key
 from craniux.transport.network import Network
 
 _SECONDS_TO_ANSWER = 120

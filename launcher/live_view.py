@@ -14,7 +14,7 @@ from rich.text import Text
 
 from craniux import Session
 from craniux.messages.status import SessionStatus
-from craniux.session.watching import Watcher
+from craniux.session.viewing import ViewSubscriber
 
 from .terminal import brief, plain, printable
 
@@ -48,7 +48,7 @@ def _follow_in_lines(session: Session, interrupted: Callable[[], bool]) -> None:
 
 
 def _follow_live(session: Session, interrupted: Callable[[], bool], console: Console) -> None:
-    scenes, shapes = Watcher(session, "application", scenes=True), []
+    scenes, shapes = ViewSubscriber(session, "application", scenes=True), []
     with Live(console=console, auto_refresh=False, transient=True) as live:
         while (status := session.status())["state"] != "stopped" and not interrupted():
             if status["paced"]:

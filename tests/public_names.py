@@ -14,7 +14,7 @@ from craniux.session.config import SessionConfig
 
 LISTED = Path(__file__).with_suffix(".txt")
 BESIDE_THE_TOP = {
-    "craniux.scene": "circle rectangle line text Stimulus WHITE GREY DARK BLUE ORANGE GREEN RED YELLOW",
+    "craniux.scene": "Shape circle rectangle line text Stimulus WHITE GREY DARK BLUE ORANGE GREEN RED YELLOW",
     "craniux.readers.recording": "open_recording ReadOptions Recording",
     "craniux.readers.weights": "read_weights find_features",
     "craniux.guis.panel": "Panel",

@@ -113,23 +113,23 @@ def test_a_paradigm_imports_only_the_shared_folders_and_what_the_manual_offers()
             if part_of(imported) == "engines":
                 allowed = part_of(imported, 2) in (folder, *SHARED)
             else:
-                allowed = folder in SHARED or imported in offered or part_of(imported) == "numerics"
+                allowed = folder in SHARED or imported in offered or part_of(imported) in ("numerics", "scene")
             wrong += [f"{name} imports {imported}"] * (not allowed)
-    assert wrong == []
+    assert not wrong, "\n".join([*wrong, "Use the shared folders of engines/, craniux.numerics, or docs/api.md."])
 
 
 def test_each_paradigm_has_its_presets_and_its_tests():
     folders = {part_of(name, 2) for name in modules_in("engines")} - {"", *SHARED}
     assert len(folders) >= 5
     for folder in folders:
-        assert list((ROOT / "engines" / folder / "presets").glob("*.toml")), folder
-        assert list((ROOT / "tests/engines" / folder).glob("test_*.py")), folder
+        assert list((ROOT / "engines" / folder / "presets").glob("*.toml")), f"add engines/{folder}/presets/*.toml"
+        assert list((ROOT / "tests/engines" / folder).glob("test_*.py")), f"add tests/engines/{folder}/test_*.py"
 
 
 def test_nothing_that_a_ring_process_can_load_brings_qt():
     program = """if True:
         import json, sys
-        import craniux.ring.process, craniux.ring.relay, craniux.ring.acquisition, craniux.recording.recorder
+        import craniux.ring.main, craniux.ring.relay, craniux.ring.acquisition, craniux.recording.recorder
         from craniux.engine import registry
         for kind in (*registry.COMPONENT_KINDS, "reader"):
             for name in registry.installed(kind):

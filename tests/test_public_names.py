@@ -5,6 +5,7 @@ import sys
 import craniux
 from craniux import moved, toolkit
 from craniux.launcher import api_page
+from craniux.messages.status import SessionStatus
 from tests import public_names
 from tests.support import ROOT
 
@@ -40,3 +41,7 @@ def test_the_api_page_is_current_and_explains_every_public_name():
     assert [name for name in names if f"### {name}\n" not in page] == []
     assert [line for line in page.splitlines() if line.endswith("|  |")] == []
     assert all(word in page for word in ("`push(", "`present(", "`events(", "scene.Stimulus", "evaluate("))
+    assert all(word in page for word in ("`describe(role)`", "`examples[name]`"))
+    assert [
+        key for key in SessionStatus.__annotations__ if f"| `{key}` |" not in page.split("### SessionStatus")[1]
+    ] == []

@@ -53,7 +53,7 @@ class SampleJudge:
         self._hop_rows = round(HOP_SECONDS * self._rate)
         self._flat_rows = max(_FEWEST_FLAT_ROWS, round(_FLAT_SECONDS * self._rate))
         self._sections = measuring.design_filters(self._rate)
-        self._memory, self._proven = np.zeros((5, count)), np.zeros(count, bool)
+        self._memory, self._proven = np.zeros((rules.TILT + 1, count)), np.zeros(count, bool)
         self._levels, self._trained = np.full((4, count), np.nan), np.full((4, count), np.nan)
         self._found, self._partners = np.zeros(count, np.int8), np.zeros(count, np.int64)
         self.left_out = ~montage.judged

@@ -16,7 +16,7 @@ WIDE, LEVEL, HISS, MAINS, HIGHEST, LOWEST, HELD_HIGH, HELD_LOW = range(8)
 ANCHOR, LAST, UNCHANGED, LAST_CLEAN, STEP_POWER, POPPED = range(6)
 
 _LARGEST = 1e12
-_POP_TIMES_USUAL_STEP = 10.0
+_POP_TIMES_USUAL_POWER = 100.0
 # Keeps a flat channel's filters out of the subnormal numbers, on which processors are a hundred times slower.
 _TRICKLE = 1e-30
 _PASS = np.array([[1.0, 0, 0, 1, 0, 0]])
@@ -77,9 +77,9 @@ def _follow_steps(values: Array, pop_limits: Array, common: Array, kept: Array, 
         shared += common[channel] * (values[channel] - last_clean[channel])
     for channel in range(len(values)):
         step = values[channel] - last_clean[channel]
-        square = step * step
-        least = max(pop_limits[channel] ** 2, _POP_TIMES_USUAL_STEP**2 * step_power[channel])
-        popped[channel] = 1.0 if min(square, (step - shared) ** 2) > least else popped[channel]
+        square, own, limit = step * step, step - shared, pop_limits[channel]
+        least = max(limit * limit, _POP_TIMES_USUAL_POWER * step_power[channel])
+        popped[channel] = 1.0 if min(square, own * own) > least else popped[channel]
         step_power[channel] += weight * (square - step_power[channel]) + _TRICKLE
         last_clean[channel] = values[channel]
 

@@ -27,14 +27,15 @@ AT_LEVEL, AT_HISS, AT_MAINS, AT_NEAREST = range(4)
 _QUIET, _LOUD, _WANDER, _MAINS, POP_LIMIT, _BRIDGE, _WHITE = range(7)
 _WHITE_SHARE, _ABOVE_NEIGHBOURS, _HISS_ABOVE_NEIGHBOURS, _ABOVE_TRAINING = range(7, 11)
 # What is remembered from hop to hop: log ratios to training, the usual distance to the nearest other channel, the usual
-# RMS from 6 to 35 Hz, and the share of the last few seconds in which the channel was faint white noise.
-LEVEL_TREND, HISS_TREND, USUAL_NEAREST, USUAL_RHYTHMS, WHITE_SHARE = range(5)
+# RMS from 6 to 35 Hz, the share of the last few seconds in which the channel was faint white noise, and the recent log
+# ratio of its hiss to its slow waves.
+LEVEL_TREND, HISS_TREND, USUAL_NEAREST, USUAL_RHYTHMS, WHITE_SHARE, TILT = range(6)
 
 _TINY = 1e-9
 _RAILED_SHARE = 0.12
 _BELOW_NEIGHBOURS, _BELOW_TRAINING, _BELOW_TRAINING_IF_WHITER = 0.1, 0.12, 0.25
 _HUM_MICROVOLTS = 150.0
-_TREND_WEIGHT, _USUAL_WEIGHT, _WHITE_WEIGHT = 1 / 24, 1 / 80, 1 / 12
+_TREND_WEIGHT, _USUAL_WEIGHT, _WHITE_WEIGHT, _TILT_WEIGHT = 1 / 24, 1 / 80, 1 / 12, 1 / 4
 _ALL_SUDDENLY_WEAKER, _ONE_SUDDENLY_WEAKER = 0.58, 0.33
 _ALL_WEAKER, _ONE_WEAKER, _ALL_STRONGER, _ONE_STRONGER = (math.log(each) for each in (0.7, 0.58, 1.8, 3.0))
 # Once made, a remark on levels stands until they are this much nearer to training.
@@ -113,12 +114,17 @@ def _only_hisses(
     # What white noise has above 35 Hz, even behind a low-pass at 0.3 of the rate. A faint rhythm has less.
     least_hiss = math.sqrt(max(0.3 * rate - 35, 12.0) / 30)
     white = rhythms < limit * ease and slow < 0.75 * ease * rhythms and hiss > least_hiss / ease * rhythms
+    # At a low rate, half a second of faint EEG often passes those tests. This ratio parts the two more widely.
+    tilt = min(max(math.log(hiss / (slow + _TINY)), -0.7), 1.5)
+    memory[TILT, channel] += _TILT_WEIGHT * (tilt - memory[TILT, channel])
+    white = white and memory[TILT, channel] > (0.1 if before == QUIET else 0.35)
     memory[WHITE_SHARE, channel] += _WHITE_WEIGHT * (white - memory[WHITE_SHARE, channel])
     usual = memory[USUAL_RHYTHMS, channel]
     if before == QUIET and slow > 4 * rhythms:
         # A blink or a look shows that it lives, at a lower gain.
         memory[USUAL_RHYTHMS, channel] = 0.85 * usual
-    if memory[WHITE_SHARE, channel] > limits[_WHITE_SHARE, channel] / ease or rhythms < 0.45 * ease * usual:
+    suspect = memory[WHITE_SHARE, channel] > limits[_WHITE_SHARE, channel] / ease or rhythms < 0.45 * ease * usual
+    if suspect and memory[TILT, channel] > 0:
         return white
     if not GOOD < before <= POPPING:
         # Capped, so that a muscle, a look or a jolt does not make what follows seem faint.
@@ -141,7 +147,8 @@ def _find_nearest(sketch: Array, live: Array, nearest: Array, partners: Array) -
         for row in range(len(sketch)):
             these, those = sketch[row], sketch[row, apart:]
             for channel in range(count - apart):
-                sums[channel] += (these[channel] - those[channel]) ** 2
+                apart_by = these[channel] - those[channel]
+                sums[channel] += apart_by * apart_by
         for one in range(count - apart):
             other = one + apart
             if live[one] and live[other] and sums[one] < nearest[one]:

@@ -133,9 +133,9 @@ class Block:
         return self.values.get(name, default)
 
     @property
-    def sound(self) -> bool:
+    def learnable(self) -> bool:
         """Whether it can be learnt from. That holds for a valid block, and for one that is only late or weak."""
-        return self.invalid in verdicts.SOUND
+        return self.invalid in verdicts.LEARNABLE
 
     def mark_lost(self, electrodes: Iterable[str]) -> None:
         """Make the block invalid for lack of these electrodes, unless it is spoilt already."""

@@ -134,7 +134,10 @@ class Application(Component):
         framework_side(self).activity.schedules.append({"cancel": True})
 
     def end_trial(self, **outcome: Any) -> None:
-        """Count a trial for the protocol, and add a row to the run's table of trials."""
+        """Count a trial for the protocol, and add a row to the run's table of trials.
+
+        Give `first_block` if the trial did not start where the one before ended.
+        """
         framework_side(self).activity.trials += 1
         self.event(json.dumps(outcome, ensure_ascii=False, default=lambda value: np.asarray(value).tolist()), "trial")
 

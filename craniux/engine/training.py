@@ -67,6 +67,7 @@ class Examples:
         )
 
     def __len__(self) -> int:
+        """How many examples it holds."""
         return min(self.most, len(self.chunks) * self.chunk_rows - self.free_rows)
 
     def __getitem__(self, name: str) -> Array:
@@ -100,8 +101,12 @@ class Examples:
             self.chunks[-1] = {name: column.copy() for name, column in self.chunks[-1].items()}
 
 
-def sound_examples(bad: Array) -> tuple[Array, Array]:
-    """For examples x channels of whether each was bad: the channels to do without, and the examples to learn from."""
+def learnable_examples(bad: Array) -> tuple[Array, Array]:
+    """`bad` says, for each example and channel, whether the channel was bad then.
+
+    Returns two masks: the channels that were bad so often that they must be left out, and the examples in which all
+    other channels were good.
+    """
     if not len(bad):
         return np.zeros(0, bool), np.zeros(0, bool)
     left_out = np.mean(bad > 0, axis=0) > _MOSTLY_BAD

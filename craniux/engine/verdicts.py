@@ -1,4 +1,8 @@
-"""What the judge of electrodes can say of a channel."""
+"""What the judge of electrodes can say of a channel, and the reasons that it gives for an invalid block.
+
+`GOOD` to `STRONGER` are verdicts, as in `block.verdicts`. The next three are found in `block.invalid`, where
+`LOST_ELECTRODE` is followed by the electrodes' names. A fault is usually found within `DETECTION_SECONDS`.
+"""
 
 from dataclasses import dataclass, field
 
@@ -9,8 +13,8 @@ WEAKER, STRONGER = "weaker than in training", "stronger than in training"
 
 LOST_ELECTRODE = "lost electrode"
 OTHER_LEVELS, RESTING = "weaker than in training", "renewing the baseline"
-# Invalid blocks whose samples are sound: they drive no device, but can be learnt from.
-SOUND = ("", "stale", OTHER_LEVELS, RESTING)
+# Invalid blocks whose samples are not spoilt: they drive no device, but can be learnt from.
+LEARNABLE = ("", "stale", OTHER_LEVELS, RESTING)
 
 # A fault is found within this long of its start, so what was learnt in that time is taken back.
 DETECTION_SECONDS = 1.0

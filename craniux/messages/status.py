@@ -100,6 +100,33 @@ class ProcessStatus(TypedDict):
 
 
 class SessionStatus(TypedDict):
+    """The dict that `status` returns, and that `craniux ctl status --json` prints.
+
+    state         `starting`, `suspended`, `running`, `stopping` or `stopped`
+    cause         why it was suspended or has stopped, if there is a reason to give
+    name          the session file's name
+    subject       the subject's code
+    session       the session's number
+    seed          the seed of all random numbers
+    paced         whether it runs in real time
+    block         the index of the next block
+    seconds       the seconds of signal so far
+    lost_samples  how many samples the source has lost
+    trials        how many trials the task has ended
+    run           the number of the newest run
+    runs          the paths of the closed runs
+    processes     for each role and the recorder: `pid`, `host`, `engine`, `health` and `restarts`
+    loop          `median_ms`, `worst_ms`, `budget_ms`, `age_ms` and the count of `overruns`
+    source        `rate`, `effective_rate`, `flat_channels` and `electrode_kind`
+    channels      each channel's verdict, by name
+    protocol      the `step`, its `number` among so many `steps`, and the `fraction` of it that is done
+    disk          the `path` that is written, its `blocks` and `bytes`, and the `free_bytes`
+    actions       the progress of each running action, by its key
+    failures      the cause for each action whose last call failed
+    results       the engines' scores so far
+    alarms        a sentence for each thing that needs attention now
+    """
+
     state: SessionState
     cause: str
     name: str

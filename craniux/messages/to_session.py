@@ -1,6 +1,7 @@
-"""What a client asks of a session. Each has a method of `Client`, and `craniux.session.requests` serves it.
+"""What a client asks of a session. Each has a method of `Client`.
 
-The answers are plain dicts, which the client hands on as they are.
+`SessionThread` serves the first group, and `ClientRequests` the rest. The answers are plain dicts, which the
+client hands on as they are.
 """
 
 from typing import Any, TypedDict

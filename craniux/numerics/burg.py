@@ -31,7 +31,7 @@ def _lattice(forward: Array, backward: Array, polynomial: Array) -> float:
         forward[n], backward[n] = f, b
         cross += f * b
         total += f * f + b * b
-    variance = (total + first_sample**2 + last_sample**2) / (2 * length)
+    variance = (total + first_sample * first_sample + last_sample * last_sample) / (2 * length)
     polynomial[:] = 0.0
     polynomial[0] = 1.0
     for order in range(1, len(polynomial)):
@@ -151,7 +151,8 @@ def _integrate(polynomials: Array, variances: Array, angles: Array, cosines: Arr
             for point in range(points):
                 real[point] += coefficient * cosine[point]
                 imaginary[point] += coefficient * sine[point]
-        least = (_ROUNDING * size) ** 2
+        rounding = _ROUNDING * size
+        least = rounding * rounding
         for point in range(points):
             real[point] = 1 / (real[point] * real[point] + imaginary[point] * imaginary[point] + least)
         for each in range(bins):

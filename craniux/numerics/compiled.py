@@ -30,6 +30,7 @@ def compiled(signature: str, reorder: bool = False) -> Callable[[Kernel], Kernel
     """Compile at import, or load from the cache on disk, so that no block ever waits for the compiler.
 
     With `reorder`, sums may be reordered, which lets them be vectorised. NaN and infinity keep their meaning.
+    Write a square as a product: numba compiles `** 2` once, with the flags of whichever kernel happens to come first.
     """
 
     def compile_kernel(function: Kernel) -> Kernel:

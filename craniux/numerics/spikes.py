@@ -55,7 +55,8 @@ def count_crossings(
             waits[channel] = refractory if crossed else wait
             was_beyond[channel] = beyond
         for channel in range(len(squares)):
-            squares[channel] += np.float64(filtered[channel]) ** 2
+            value = np.float64(filtered[channel])
+            squares[channel] += value * value
 
 
 @compiled("b1[::1](i2[:, ::1], i2[::1], i8[::1], i8[::1], i8[::1], i8)")

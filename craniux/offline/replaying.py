@@ -27,6 +27,7 @@ from craniux.recording.columns import to_json
 from craniux.recording.rows import Cursor, packed_rows, raw_blocks, variable_rows
 from craniux.recording.run import Run
 
+_ROUNDING = 1e-6
 _INPUTS: wire.Decoder[list[Input]] = wire.Decoder(list[Input])
 _RECORDS: wire.Decoder[BlockRecord] = wire.Decoder(BlockRecord)
 _SNAPSHOTS: wire.Decoder[Snapshot] = wire.Decoder(Snapshot)
@@ -34,8 +35,9 @@ _SNAPSHOTS: wire.Decoder[Snapshot] = wire.Decoder(Snapshot)
 
 @dataclass
 class Replay:
-    """`difference` names the first block and variable that differ. With changes, `control` and `results` are theirs.
+    """`difference` names the first block and variable that differ.
 
+    If `replay` was given other settings, `control` and `results` are what those would have made.
     `unchecked` counts blocks that could not be recomputed, since a process died before it had recorded its part.
     """
 
@@ -190,7 +192,9 @@ class _Role:
             ):
                 rows = list(rows[0])
             if len(rows) != len(stored) or not all(map(_same, rows, stored, repeat(self._tolerance))):
-                self._differ(f"{self.name}.{key} was {_brief(stored)}, and is now {_brief(rows)}")
+                self._differ(
+                    f"{self.name}.{key} was {_brief(stored)}, and is now {_brief(rows)}{_distance(stored, rows)}"
+                )
         commands = [[source, text] for kind, source, text in record.events if kind == "command"]
         if commands != (stored := self._commands.take(self._index)):
             self._differ(f"the commands were {stored}, and are now {commands}")
@@ -211,3 +215,14 @@ def _brief(rows: list[Any]) -> str:
         return "absent"
     with np.printoptions(precision=17, threshold=6, edgeitems=2, linewidth=1000):
         return " ".join(str(rows[0]).split())[:160]
+
+
+def _distance(stored: list[Any], rows: list[Any]) -> str:
+    """Two long arrays can look the same when they are cut short."""
+    with suppress(TypeError, ValueError):
+        old, new = np.asarray(stored, float), np.asarray(rows, float)
+        if old.shape == new.shape and 0 < (apart := np.abs(new - old).max()) < np.inf:
+            rounding = apart < _ROUNDING * max(1.0, np.abs(old).max())
+            advice = f", which is rounding. --tolerance {_ROUNDING:g} allows for that" * bool(rounding)
+            return f". They differ by up to {apart:.2g}{advice}."
+    return ""

@@ -29,7 +29,7 @@ _BATCH_BYTES = 256 * 1024
 _MESSAGES_AT_ONCE = 64
 
 
-class Outbox:
+class RecordOutbox:
     """Numbers the records of one process, and sends again from wherever the recorder says that it lacks one."""
 
     def __init__(self, key: str, role: str) -> None:

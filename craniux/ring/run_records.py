@@ -18,7 +18,7 @@ from craniux.messages.records import BeginRecord, EventsRecord, Record
 from craniux.messages.setup import Setup
 from craniux.messages.snapshots import FirstFeedback, Snapshot
 from craniux.places import user_folder
-from craniux.ring.outbox import Outbox
+from craniux.ring.outbox import RecordOutbox
 
 _LOG_LEVELS = {"warning": logging.WARNING, "fault": logging.ERROR, "note": logging.INFO}
 _SECONDS_TO_DRAIN = 3.0
@@ -37,7 +37,7 @@ class RunRecords:
 
     def __init__(self, setup: Setup) -> None:
         self._role, self._header = setup.role, setup.header
-        self.outbox = Outbox(setup.placement.key, setup.role)
+        self.outbox = RecordOutbox(setup.placement.key, setup.role)
         self.run = self.ended_run = 0
         self.next_index = self.next_sample = 0
         self.snapshot_due = False

@@ -1,1 +1,1 @@
-"""Sessions: their files, their supervision on one host or several, and their control."""
+"""Sessions: their files, their processes on one host or several, and their control."""

@@ -19,7 +19,7 @@ from craniux.messages.setup import Placement
 from craniux.messages.to_agent import AnySetup, HostReport, ProcessReport
 from craniux.messages.to_parent import TO_PARENT, Beat, Devices, Ports, Refusal, Saved, SavedKind, ToParent
 from craniux.ring.devices import send_safe_commands
-from craniux.ring.process import serve
+from craniux.ring.main import serve
 from craniux.transport import child
 
 _START_SECONDS = 120.0
@@ -75,7 +75,7 @@ class ChildProcesses:
             threading.Thread(target=self._run_thread, args=(new, packed), name=role, daemon=True).start()
         else:
             environment = child.RETURN_MEMORY if role == "recorder" else None
-            new.process = child.spawn("craniux.ring.process", role, capture_log=True, environment=environment)
+            new.process = child.spawn("craniux.ring.main", role, capture_log=True, environment=environment)
             new.deadline = time.monotonic() + _START_SECONDS
             threading.Thread(target=self._attend, args=(new, packed), name=role, daemon=True).start()
         self._lives[role] = new

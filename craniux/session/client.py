@@ -40,8 +40,9 @@ class Connection:
 
 
 class Client:
-    """Each change returns a dict whose `block` is the first that it holds for. A refusal raises `CraniuxError`.
+    """A connection to a live session, as `connect` returns it. It can do all that `craniux ctl` does.
 
+    Each change returns a dict whose `block` is the first that it holds for. A refusal raises `CraniuxError`.
     Any thread may call it. Use it in a `with` block, or close it.
     """
 
@@ -72,7 +73,7 @@ class Client:
         return self.connection.call(request, _SLOW_SECONDS, give_up_if_gone)
 
     def status(self) -> SessionStatus:
-        """The state, block, processes, loop times, disk, protocol step, running actions, results and alarms."""
+        """How the session stands now, as a dict with the keys of `SessionStatus`."""
         return self.connection.call(to_session.Status(), _QUICK_SECONDS)
 
     def log(self, after: int = 0) -> list[LogLine]:
@@ -165,8 +166,8 @@ def _plain(changes: Mapping[str, Any]) -> dict[str, Any]:
 def connect(folder: str | Path | None = None, *, address: str = "") -> Client:
     """The session that records into `folder`; the only one here; or that at `HOST:PORT`, with the lab's key."""
     if address:
+        from craniux.session.encryption import lab_key
         from craniux.session.hosts import parse_address
-        from craniux.session.keys import lab_key
 
         client = Client(parse_address(address, 0), lab_key())
     else:

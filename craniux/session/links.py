@@ -65,7 +65,7 @@ class ProcessHandle:
 
 
 @dataclass
-class Poll:
+class PolledStatuses:
     """The statuses that came in time."""
 
     engines: dict[str, EngineStatus] = field(default_factory=dict)
@@ -210,9 +210,9 @@ class ProcessLinks:
     def ask_status(self, role: str, results: bool = False, timeout: float = 5.0) -> EngineStatus:
         return self._keep(role, self.call(role, to_engine.Status(results), timeout))
 
-    def poll(self, results: bool, wait: float = 0.05) -> Poll:
+    def poll(self, results: bool, wait: float = 0.05) -> PolledStatuses:
         """Ask all for their status. A silent process holds up nothing."""
-        now, poller, poll = time.monotonic(), zmq.Poller(), Poll()
+        now, poller, poll = time.monotonic(), zmq.Poller(), PolledStatuses()
         waiting = {}
         for process in self.processes.values():
             if process.link and not process.ended:
@@ -232,7 +232,7 @@ class ProcessLinks:
                         self._add_to(poll, process, reply)
         return poll
 
-    def _add_to(self, poll: Poll, process: ProcessHandle, reply: Reply) -> None:
+    def _add_to(self, poll: PolledStatuses, process: ProcessHandle, reply: Reply) -> None:
         process.asked_at = 0.0
         if process.role in ROLES:
             poll.engines[process.role] = self._keep(process.role, reply.answer_to(to_engine.Status()))

@@ -11,7 +11,7 @@ from craniux.messages.setup import RunHeader
 from craniux.messages.status import ClosedRun, RingStatus
 from craniux.session.installer import EngineInstaller
 from craniux.session.lifecycle import Lifecycle
-from craniux.session.links import Poll, ProcessLinks
+from craniux.session.links import PolledStatuses, ProcessLinks
 
 _SECONDS_TO_DRAIN = 10.0
 
@@ -94,7 +94,7 @@ class RunSequence:
         else:
             self._lifecycle.end(cause, fault)
 
-    def poll(self, results: bool = False) -> Poll:
+    def poll(self, results: bool = False) -> PolledStatuses:
         poll = self._links.poll(results)
         if poll.recorder:
             self.closed.update(poll.recorder.closed_runs)
@@ -102,7 +102,7 @@ class RunSequence:
             self.run = max(self.run, poll.ring.run)
         return poll
 
-    def react_to(self, poll: Poll) -> None:
+    def react_to(self, poll: PolledStatuses) -> None:
         ring = poll.ring or RingStatus()
         if self._lifecycle.state != "running":
             self._finish_suspending(poll)
@@ -115,7 +115,7 @@ class RunSequence:
         elif poll.recorder and poll.recorder.full:
             self.suspend_for_trouble(f"{poll.recorder.full} Nothing was dropped.")
 
-    def _finish_suspending(self, poll: Poll) -> None:
+    def _finish_suspending(self, poll: PolledStatuses) -> None:
         """End the run of a role that was cut off at the suspend, or for one that has no engine to end it."""
         engines = poll.engines
         if poll.ring and poll.ring.state == "running":

@@ -15,8 +15,8 @@ from craniux.messages.to_agent import AnySetup
 from craniux.session import directory
 from craniux.session.companions import CompanionProcess
 from craniux.session.config import Part, SessionConfig
+from craniux.session.encryption import lab_key
 from craniux.session.installer import EngineInstaller
-from craniux.session.keys import lab_key
 from craniux.session.lifecycle import Lifecycle, StoppedError
 from craniux.session.links import PROCESSES, ProcessLinks
 from craniux.session.logbook import Logbook
@@ -177,7 +177,7 @@ class SessionThread(threading.Thread):
             raise
         except Exception as error:
             # The ring and the recording do not need this thread, so a slip here must not end them.
-            log.error("Supervision failed, and goes on. %s", explain(error))
+            log.error("A check on the processes failed, and will be repeated. %s", explain(error))
         self._publish()
 
     def _publish(self) -> None:

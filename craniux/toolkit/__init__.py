@@ -2,7 +2,7 @@
 
 from craniux.engine import verdicts
 from craniux.engine.component import Component
-from craniux.engine.training import sound_examples
+from craniux.engine.training import learnable_examples
 from craniux.errors import listing, require, unknown
 from craniux.schema import as_list
 from craniux.signals import channel_key
@@ -20,9 +20,9 @@ __all__ = [
     "as_list",
     "channel_key",
     "hide_cues",
+    "learnable_examples",
     "listing",
     "require",
-    "sound_examples",
     "unknown",
     "verdicts",
 ]

@@ -24,7 +24,8 @@ class Cue:
 class CueLabels:
     """Which markers stand for which cue, whatever their case. Keep it in an attribute that starts with `_`.
 
-    Each keyword is a parameter's name. Its value is a cue's label, and the markers that the parameter lists for it.
+    `CueLabels(move_labels=("move", self.move_labels))` says that any marker in the parameter `move_labels` starts the
+    cue "move". The keyword is the parameter's name, which an error will give.
     """
 
     def __init__(self, **markers: tuple[str, Iterable[str]]) -> None:
@@ -39,7 +40,8 @@ class CueLabels:
     def cues_in(self, block: Block, grace_seconds: float = 0.0, others: bool = False) -> Iterator[Cue | None]:
         """Each cue that the block announces, and None where a new recording starts.
 
-        A cue ends `grace_seconds` after its marker's duration, unless that is no longer than the grace.
+        A cue ends `grace_seconds` after its marker's duration. If the marker is no longer than that grace, the cue
+        lasts until the next.
         With `others`, any further marker gives a cue with an empty label.
         """
         grace = grace_seconds * block.rate

@@ -44,9 +44,9 @@ class RenewingDecoder(LearningDecoder):
         self.set_progress(RENEWAL, 0)
 
     def follow_renewal(self, block: Block, examples: Iterable[dict[str, Array]]) -> None:
-        """The block drives no device. `examples` are its rows, and are kept only if it is sound."""
+        """The block drives no device. `examples` are its rows, and are kept only if it is learnable."""
         self.rested += block.seconds
-        if block.sound and self.rested > _SETTLING_SECONDS:
+        if block.learnable and self.rested > _SETTLING_SECONDS:
             for example in examples:
                 self.rest_examples.add(**example)
         block.invalid = block.invalid or RESTING
@@ -55,7 +55,7 @@ class RenewingDecoder(LearningDecoder):
             self.renew(self.rest_examples)
             self.event("The baseline is renewed, and the weights are as they were.")
         elif self.rested > _SETTLING_SECONDS + _PATIENCE * self.renewal_seconds:
-            self.fail(RENEWAL, f"The rest held too little sound signal ({block.invalid}). Mend that, and try again.")
+            self.fail(RENEWAL, f"The rest held too little usable signal ({block.invalid}). Mend that, and try again.")
         else:
             return
         self.renewing = False

@@ -108,7 +108,8 @@ class Handlers:
                 hints = typing.get_type_hints(method)
                 kind = hints["request"]
                 if (method.__name__, hints["return"]) != (f"on_{kind.request_name()}", kind.answer_type()):
-                    raise TypeError(f"{method.__qualname__} does not have the name and the answer of its request.")
+                    wanted = f"be called on_{kind.request_name()} and return {kind.answer_type()}"
+                    raise TypeError(f"{method.__qualname__} serves {kind.__name__}, so it must {wanted}.")
                 self._table[kind.request_name()] = (kind, method)
 
     def serves(self, call: Call) -> bool:

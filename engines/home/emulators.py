@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from craniux import CraniuxError, connect
-from craniux.session.watching import Watcher
+from craniux.session.viewing import ViewSubscriber
 from craniux.transport import child
 
 from .cortex import Cortex
@@ -135,11 +135,11 @@ def obey_prompts(telemeter: TelemeterEmulator, runs: Path, ended: threading.Even
     """Have the subject follow the prompts of whichever session records into `runs`."""
     while not ended.wait(0.2):
         with suppress(CraniuxError), connect(runs) as client, ExitStack() as cleanup:
-            watcher = Watcher(client, "application")
-            cleanup.callback(watcher.close)
+            subscriber = ViewSubscriber(client, "application")
+            cleanup.callback(subscriber.close)
             while not ended.is_set() and (status := client.status())["state"] != "stopped":
-                watcher.follow(status)
-                for view in watcher.take(0.3):
+                subscriber.follow(status)
+                for view in subscriber.take(0.3):
                     telemeter.moving = view["values"].get("prompt", "MOVE" * telemeter.moving) == "MOVE"
                 time.sleep(0.02)
         telemeter.moving = False

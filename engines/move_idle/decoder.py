@@ -121,9 +121,9 @@ class MoveIdleDecoder(RenewingDecoder):
         rows = block.signal.reshape(len(block.signal), self.input_signal.size)
         now = block.time + block.seconds
         self._check_electrodes(block, rows, now)
-        if not block.sound:
+        if not block.learnable:
             self.trusted_from = now + self.window_seconds
-        if now < self.trusted_from or not block.sound:
+        if now < self.trusted_from or not block.learnable:
             rows, self.recent, self.moving = rows[:0], [], False
         if self.renewing and (model := self.model):
             self.recent, self.moving = [], False

@@ -9,7 +9,7 @@ import numpy as np
 from craniux import Array, CraniuxError, Examples, report_progress
 from craniux.numerics.classify import balanced_accuracy
 from craniux.numerics.self_paced import describe_cost, lowest_threshold, spliced, switch_states
-from craniux.toolkit import sound_examples
+from craniux.toolkit import learnable_examples
 
 from .two_state import best_thresholds
 
@@ -57,22 +57,22 @@ class Windows:
 def at_rest(examples: Examples, windows: Windows) -> dict[str, Array]:
     """What a model needs to do without a channel: those that it never had, and the mean features of the idle cues."""
     return {
-        "left_out": sound_examples(examples["bad"])[0],
+        "left_out": learnable_examples(examples["bad"])[0],
         "idle_row": windows.features[~windows.moving].mean(axis=0, dtype=float),
     }
 
 
 def training_windows(examples: Examples, skip_end_seconds: float, owners: Array | None = None) -> Windows:
-    """The sound examples without the end of each cue, or the reason why nothing can be learnt from them.
+    """The learnable examples without the end of each cue, or the reason why nothing can be learnt from them.
 
     The features of channels that are left out become zeros. `owners` gives each feature's channels.
     """
     cues, ages = examples["cue"].astype(int), examples["age"]
     ends = np.zeros(cues.max(initial=0) + 1)
     np.maximum.at(ends, cues, ages)
-    left_out, sound = sound_examples(examples["bad"])
+    left_out, learnable = learnable_examples(examples["bad"])
     early = ages <= ends[cues] - skip_end_seconds + 1e-9
-    windows = Windows(examples["features"], examples["moving"] > 0, cues)[early & sound]
+    windows = Windows(examples["features"], examples["moving"] > 0, cues)[early & learnable]
     windows.require_cues("training")
     if owners is not None:
         windows.features[:, left_out[owners].any(axis=0)] = 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from craniux import Array, CraniuxError, Examples, report_progress
 from craniux.numerics import riemann
-from craniux.toolkit import listing, sound_examples
+from craniux.toolkit import learnable_examples, listing
 
 from . import classifiers as erp
 from .potato import fit_potato
@@ -31,8 +31,8 @@ def usable_channels(windows: Array, names: list[str], left_out: Array) -> Array:
 
 
 def fit_rest(rest: Examples, names: list[str], threshold: float) -> dict[str, Any]:
-    left_out, sound = sound_examples(rest["bad"])
-    windows = rest["window"][sound].astype(float)
+    left_out, learnable = learnable_examples(rest["bad"])
+    windows = rest["window"][learnable].astype(float)
     if len(windows) < FEWEST_WINDOWS:
         raise CraniuxError("Electrodes were bad for most of the rest. Check them, and rest again.")
     used = usable_channels(windows, names, left_out)
@@ -44,8 +44,8 @@ def fit_classifier(examples: Examples, names: list[str], method: str, filter_cou
     """The classifier, its cross-validated AUC, and the line that turns its score into a log-likelihood ratio."""
     from sklearn.linear_model import LogisticRegression
 
-    left_out, sound = sound_examples(examples["bad"])
-    whole, targets = examples["epoch"][sound].astype(float), examples["target"][sound] > 0
+    left_out, learnable = learnable_examples(examples["bad"])
+    whole, targets = examples["epoch"][learnable].astype(float), examples["target"][learnable] > 0
     if min(targets.sum(), (~targets).sum()) < _FEWEST_OF_A_CLASS:
         raise CraniuxError(
             f"Too few targets: there are {targets.sum()} clean target epochs and {(~targets).sum()} others, and "

@@ -10,7 +10,7 @@ from pyqtgraph.Qt import QT_LIB, QtCore, QtGui, QtWidgets
 
 from craniux import CraniuxError, scene
 from craniux.messages.status import SessionStatus
-from craniux.session.watching import DisplayLink, Watcher
+from craniux.session.viewing import DisplayLink, ViewSubscriber
 
 from ..link import SessionLink
 from ..window import Tell, Window
@@ -64,7 +64,7 @@ class DisplayWindow(Window):
         self._screen, self._link, self._opengl = screens[max(0, monitor - 1)], link, opengl
         rate = self._screen.refreshRate() if self._screen.refreshRate() >= 20 else 60.0
         self._period_ns, self._player = 1e9 / rate, Player(rate)
-        self._scenes, self._reports = Watcher(link.client, "application", scenes=True), DisplayLink(link.client)
+        self._scenes, self._reports = ViewSubscriber(link.client, "application", scenes=True), DisplayLink(link.client)
         self._artist, self.tones = Artist(), Tones() if sound else None
         self._scene: list[scene.Shape] = []
         self._shapes: list[scene.Shape] = []

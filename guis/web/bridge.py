@@ -14,7 +14,7 @@ from typing import Any
 from aiohttp import WSMsgType, web
 
 from craniux import Client, CraniuxError
-from craniux.session.watching import DisplayLink, Watcher
+from craniux.session.viewing import DisplayLink, ViewSubscriber
 
 _TICK_SECONDS = 0.02
 _STATUS_SECONDS = 0.5
@@ -48,7 +48,7 @@ class Bridge:
 
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._display, self._views = DisplayLink(client), Watcher(client, "application")
+        self._display, self._views = DisplayLink(client), ViewSubscriber(client, "application")
         self._tabs: list[_Tab] = []
         self._state: dict[str, Any] = {}
         self._running = False

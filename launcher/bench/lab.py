@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from craniux.errors import CraniuxError
-from craniux.session.keys import key_path, write_key
+from craniux.session.encryption import key_path, write_key
 from craniux.transport.network import new_key
 
 _NETWORK_NAMESPACE = 0x40000000

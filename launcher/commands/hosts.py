@@ -32,8 +32,8 @@ def host(
     ] = 30.0,
 ) -> None:
     """Let a launcher on another computer run its processes here."""
+    from craniux.session.encryption import fingerprint, lab_key
     from craniux.session.hosts import parse_address
-    from craniux.session.keys import fingerprint, lab_key
 
     from ..agent import Agent
 
@@ -53,7 +53,7 @@ def host(
 
 
 def _keep(key: str, force: bool) -> None:
-    from craniux.session.keys import key_path, read_key, write_key
+    from craniux.session.encryption import key_path, read_key, write_key
 
     if key_path().exists() and not force and read_key(key_path()) != key:
         raise CraniuxError(f"This host has a key already, in {key_path()}. To replace it, add --force.")
@@ -72,7 +72,7 @@ def new(force: Force = False) -> None:
 @keys.command()
 def export(file: Path) -> None:
     """Write the key to a file for the other hosts, making one first if there is none. Whoever has it is trusted."""
-    from craniux.session.keys import key_path, lab_key, write_key
+    from craniux.session.encryption import key_path, lab_key, write_key
 
     if file.exists():
         raise CraniuxError(f"{file} exists. Choose another name.")
@@ -85,7 +85,7 @@ def export(file: Path) -> None:
 @keys.command("import")
 def take(file: Path, force: Force = False) -> None:
     """Take the key from a file that `export` wrote."""
-    from craniux.session.keys import read_key
+    from craniux.session.encryption import read_key
 
     _keep(read_key(file), force)
 
@@ -93,6 +93,6 @@ def take(file: Path, force: Force = False) -> None:
 @keys.command()
 def show() -> None:
     """Show the key's fingerprint, which is the same on all hosts that hold it."""
-    from craniux.session.keys import fingerprint, key_path, lab_key
+    from craniux.session.encryption import fingerprint, key_path, lab_key
 
     print(f"Key {fingerprint(lab_key())} in {key_path()}")

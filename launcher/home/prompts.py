@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 
 from craniux import CraniuxError, Session
-from craniux.session.watching import DisplayLink
+from craniux.session.viewing import DisplayLink
 
 from .phones import Message
 

@@ -71,7 +71,8 @@ def test_every_declared_request_is_served():
     for module, classes in servers.items():
         declared = [each for each in Request.__subclasses__() if each.__module__ == module.__name__]
         assert len(declared) >= 5
-        assert [each for each in declared if not any(hasattr(c, f"on_{each.request_name()}") for c in classes)] == []
+        for method in (f"on_{each.request_name()}" for each in declared):
+            assert any(hasattr(each, method) for each in classes), f"add {method} to one of {classes}"
 
 
 def test_a_misspelt_request_field_or_state_is_a_type_error(tmp_path):

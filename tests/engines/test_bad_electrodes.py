@@ -113,7 +113,7 @@ def test_at_other_levels_nothing_moves_until_a_rest_has_renewed_the_baseline(dat
 def test_a_renewal_on_a_dead_electrode_fails_with_its_cause(data, decoder):
     ring, turns = in_use(data, decoder, "move-idle")
     ring.apply({"acquisition.faults": ["C3:quiet"]}, "processing.renew_baseline")
-    assert any("too little sound signal (lost electrode C3" in text for text in texts(for_seconds(turns, 50)))
+    assert any("too little usable signal (lost electrode C3" in text for text in texts(for_seconds(turns, 50)))
     assert ring.chains["processing"].engine.baseline is None
 
 
@@ -310,7 +310,7 @@ def test_a_dead_electrode_with_several_microvolts_of_hiss_is_found_and_never_bec
     ring.apply(action="processing.renew_baseline")
     later += for_seconds(turns, 60)
     assert all(turn.block.verdicts["C3.."] == "too quiet" and turn.invalid for turn in later)
-    assert any("too little sound signal" in text for text in texts(later)) and not any(map(MOVING[preset], later))
+    assert any("too little usable signal" in text for text in texts(later)) and not any(map(MOVING[preset], later))
     ring.apply({"acquisition.faults": []})
     for_seconds(turns, 4)
     assert not any(turn.invalid for turn in for_seconds(turns, 10))

@@ -50,7 +50,11 @@ def test_a_tolerance_passes_rounding_and_no_more():
     cli("replay", path, "--tolerance", ROUNDING)
     with h5py.File(path, "r+") as file:
         file["processing/sampled/control/value"][-1] += 1e-3
-    assert "processing.control" in cli("replay", path, "--tolerance", ROUNDING, code=1).stdout
+    said = " ".join(cli("replay", path, "--tolerance", ROUNDING, code=1).stdout.split())
+    assert "processing.control" in said and "They differ by up to 0.001." in said
+    with h5py.File(unpacked("run-1.h5"), "r+") as file:
+        file["processing/sampled/control/value"][-1] += 1e-9
+    assert "which is rounding. --tolerance 1e-06" in craniux.replay(path).difference
 
 
 def test_a_cursor_decoder_still_hits_behind_the_presets_new_stages():

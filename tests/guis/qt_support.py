@@ -21,7 +21,7 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from craniux import wire
 from craniux.guis import theme
-from craniux.session.watching import Watcher
+from craniux.session.viewing import ViewSubscriber
 
 os.environ.update(QT_QPA_PLATFORM="offscreen", QT_FONT_DPI="96")
 APP = theme.application()
@@ -191,7 +191,7 @@ class LivePanel:
 
     def __init__(self, client, key, kind, size=(800, 560)):
         self._client, self._role, self._revision = client, key.partition(".")[0], None
-        self._watcher = Watcher(client, self._role)
+        self._subscriber = ViewSubscriber(client, self._role)
         self.panel = _shown(kind, client.describe(self._role), key, client, size)
 
     def until(self, condition, timeout=60.0):
@@ -199,14 +199,14 @@ class LivePanel:
 
     def _feed(self):
         status = self._client.status()
-        self._watcher.follow(status)
+        self._subscriber.follow(status)
         if self._revision != (revision := status["processes"][self._role]["revision"]):
             self._revision, settings = revision, self._client.settings(self._role)[self.panel.part["id"]]
             self.panel.give_settings(settings["parameters"], settings["models"])
-        for view in self._watcher.take():
+        for view in self._subscriber.take():
             self.panel.give_view(view)
         self.panel.refresh()
 
     def close(self):
-        self._watcher.close()
+        self._subscriber.close()
         self.panel.close()

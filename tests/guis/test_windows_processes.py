@@ -12,7 +12,7 @@ import craniux
 from craniux.guis.companions import Windows
 from craniux.guis.window_group import WINDOWS, WindowGroup
 from craniux.session.directory import live_session
-from craniux.session.watching import Watcher
+from craniux.session.viewing import ViewSubscriber
 from tests.support import COMMAND, advance, cli, eventually, is_alive, need_program, need_qt, refusal, write
 
 
@@ -72,10 +72,10 @@ def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(screen):
                 _check_tiles()
                 left, top, width, height = place_of("display")
                 xdotool("mousemove", left + width // 2, top + height // 8)
-                watcher = Watcher(client, "acquisition")
-                watcher.follow(client.status())
-                eventually(lambda: any(view["values"]["intent"][1] > 0.99 for view in watcher.take(0.1)))
-                watcher.close()
+                subscriber = ViewSubscriber(client, "acquisition")
+                subscriber.follow(client.status())
+                eventually(lambda: any(view["values"]["intent"][1] > 0.99 for view in subscriber.take(0.1)))
+                subscriber.close()
 
                 windows = window_processes(gui)
                 assert windows.keys() == set(WINDOWS)

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from craniux.launcher import checkup
-from craniux.session.keys import key_path, write_key
+from craniux.session.encryption import key_path, write_key
 from craniux.transport.network import new_key
 from tests.support import COMMAND, cli, free_port, need_qt
 

@@ -1,3 +1,4 @@
+import ast
 import importlib
 import os
 import pkgutil
@@ -9,6 +10,7 @@ import platformdirs
 from numba.core.dispatcher import Dispatcher
 
 from craniux import numerics
+from tests.support import ROOT
 
 
 def test_kernels_call_only_inlined_helpers():
@@ -32,3 +34,18 @@ def test_compiled_kernels_are_cached_outside_the_package():
         [sys.executable, "-c", script], capture_output=True, text=True, env=without_choice, check=True
     )
     assert Path(done.stdout.strip()).is_relative_to(platformdirs.user_cache_path("craniux", appauthor=False))
+
+
+def test_no_kernel_takes_a_whole_power():
+    """Numba shares one helper for it among all kernels, so the last bits would depend on which was compiled first."""
+    kernels = [
+        node
+        for folder in ("craniux", "engines")
+        for path in (ROOT / folder).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.FunctionDef)
+        and any(ast.unparse(each).startswith(("compiled(", "inlined")) for each in node.decorator_list)
+    ]
+    powers = [node for kernel in kernels for node in ast.walk(kernel) if isinstance(getattr(node, "op", 0), ast.Pow)]
+    assert len(kernels) > 20
+    assert [ast.unparse(each) for each in powers if isinstance(each.right, ast.Constant)] == []

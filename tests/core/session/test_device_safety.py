@@ -134,7 +134,7 @@ def test_every_device_goes_safe_whatever_happens():
             moves()
             before_crash, closed = heard(), session.status()["runs"]
 
-            # The keeper stops the devices of a process that dies, and its successor begins by doing so again.
+            # The parent stops the devices of a process that dies, and the new process begins by doing so again.
             process("application").kill()
             eventually(lambda: any("safe command" in each["text"] for each in session.log()))
             eventually(lambda: all("stop" in each[len(before_crash[name]) :] for name, each in heard().items()))

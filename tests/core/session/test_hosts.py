@@ -13,7 +13,7 @@ import craniux
 from craniux import CraniuxError, wire
 from craniux.launcher.bench.lab import Lab, why_no_lab
 from craniux.ring.inbox import Inbox, NextRole
-from craniux.session.keys import key_path, lab_key, write_key
+from craniux.session.encryption import key_path, lab_key, write_key
 from craniux.transport.network import Network, new_key
 from tests.core.session.rig import assert_whole, await_restart, launched, pid_of, session_file, train
 from tests.support import COMMAND, Datagrams, advance, cli, eventually, free_port, is_alive, need, refusal, write

@@ -1,4 +1,4 @@
-"""The entry of the four processes: `python -m craniux.ring.process ROLE`."""
+"""The entry of the four processes: `python -m craniux.ring.main ROLE`."""
 
 import faulthandler
 import os

@@ -23,7 +23,7 @@ _MAX_FRAMES = 2000
 _VIEWS: wire.Decoder[View] = wire.Decoder(View)
 
 
-class Watcher:
+class ViewSubscriber:
     """The views of one role, or with `scenes` what the subject sees. One thread uses it."""
 
     def __init__(self, client: Client, role: str, scenes: bool = False) -> None:
