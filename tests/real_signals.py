@@ -42,6 +42,26 @@ def spliced_rest(source, path, seed=0):
     return write(rest[:, : 150 * rate], raw, path, mne.Annotations(UNSCORED_SECONDS, 150 - UNSCORED_SECONDS, "T0"))
 
 
+def pink_noise(rng, length, rms, rate=160):
+    frequencies = np.maximum(np.fft.rfftfreq(length, 1 / rate), 0.1)
+    noise = np.fft.irfft(np.fft.rfft(rng.standard_normal(length)) / np.sqrt(frequencies), length)
+    return rms * noise / noise.std()
+
+
+def spoilt(source, path, names, change, start_seconds):
+    """From that time on, `change` makes these channels' samples, in µV, from what they were."""
+    raw = read(source)
+    samples, start = raw.get_data(), round(start_seconds * raw.info["sfreq"])
+    rows = [raw.ch_names.index(name) for name in names or raw.ch_names]
+    samples[rows, start:] = 1e-6 * np.asarray(change(1e6 * samples[rows, start:]))
+    return write(
+        samples,
+        raw,
+        path,
+        mne.Annotations(raw.annotations.onset, raw.annotations.duration, raw.annotations.description),
+    )
+
+
 def trained_on(preset, recordings, path, changes=None):
     """Keys for a session that starts with the decoder that `evaluate` trains on these recordings."""
     evaluator = Evaluator(evaluation_config(preset, changes or {}, str(recordings[0])), 0)

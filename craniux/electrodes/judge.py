@@ -5,13 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from craniux.electrodes import measuring, rules
-from craniux.electrodes.limits import NEVER, Montage, kind_of, montage_of
+from craniux.electrodes import measuring, rules, tables
+from craniux.electrodes.limits import NEVER, Montage, caveat_for, kind_of, montage_of
 from craniux.electrodes.measuring import HOP_SECONDS, HOPS
 from craniux.engine import verdicts
 from craniux.engine.block import Array, Block
 from craniux.engine.roles import Acquisition
-from craniux.messages.levels import LevelReading, TrainedLevels
+from craniux.messages.levels import MEASURES, LevelReading, TrainedLevels
 from craniux.signals import Signal, channel_key
 
 # A fault stands this long after it was last seen, so that filters and windows of up to a second are clear of it.
@@ -26,23 +26,29 @@ _HOPS_TO_A_READING, _HOPS_TO_PROVE_GOOD = 8, 16
 # Fewer units than this may all be silent for a second.
 _SMALLEST_ARRAY, _FLAT_SLOW_ROWS = 8, 100
 _WORDS = {
-    rules.FLAT: verdicts.FLAT,
-    rules.RAILED: verdicts.RAILED,
-    rules.SWAMPED: verdicts.MAINS,
-    rules.BRIDGED: verdicts.BRIDGED,
-    rules.QUIET: verdicts.QUIET,
-    rules.LOUD: verdicts.LOUD,
-    rules.POPPING: verdicts.POPPING,
-    rules.HUMMING: verdicts.MAINS,
-    rules.JOINED: verdicts.BRIDGED,
-    rules.WEAKER: verdicts.WEAKER,
-    rules.STRONGER: verdicts.STRONGER,
+    tables.FLAT: verdicts.FLAT,
+    tables.RAILED: verdicts.RAILED,
+    tables.SWAMPED: verdicts.MAINS,
+    tables.BRIDGED: verdicts.BRIDGED,
+    tables.QUIET: verdicts.QUIET,
+    tables.DETACHED: verdicts.DETACHED,
+    tables.LOUD: verdicts.LOUD,
+    tables.POPPING: verdicts.POPPING,
+    tables.HUMMING: verdicts.MAINS,
+    tables.JOINED: verdicts.BRIDGED,
+    tables.WEAKER: verdicts.WEAKER,
+    tables.STRONGER: verdicts.STRONGER,
 }
-_DEAD = (rules.FLAT, rules.RAILED, rules.QUIET)
+_USUAL_FROM_TRAINING = (
+    (tables.USUAL_LEVEL, tables.AT_LEVEL),
+    (tables.USUAL_LIKENESS, tables.AT_LIKENESS),
+    (tables.USUAL_COLOUR, tables.AT_COLOUR),
+)
+_DEAD = (tables.FLAT, tables.RAILED, tables.QUIET, tables.DETACHED)
 
 
 class SampleJudge:
-    """Judges samples over time. `codes` holds what is wrong with each channel, as in `rules`."""
+    """Judges samples over time. `codes` holds what is wrong with each channel, as in `tables`."""
 
     def __init__(self, signal: Signal, montage: Montage) -> None:
         count = signal.size
@@ -53,8 +59,8 @@ class SampleJudge:
         self._hop_rows = round(HOP_SECONDS * self._rate)
         self._flat_rows = max(_FEWEST_FLAT_ROWS, round(_FLAT_SECONDS * self._rate))
         self._sections = measuring.design_filters(self._rate)
-        self._memory, self._proven = np.zeros((rules.TILT + 1, count)), np.zeros(count, bool)
-        self._levels, self._trained = np.full((4, count), np.nan), np.full((4, count), np.nan)
+        self._memory, self._proven = np.zeros((tables.MEMORY_ROWS, count)), np.zeros(count, bool)
+        self._levels, self._trained = np.full((2, len(MEASURES), count), np.nan)
         self._found, self._partners = np.zeros(count, np.int8), np.zeros(count, np.int64)
         self.left_out = ~montage.judged
         self.reading: Array | None = None
@@ -63,7 +69,7 @@ class SampleJudge:
     def begin_afresh(self) -> None:
         count = len(self._found)
         self._states = np.zeros((len(self._sections), 2, count))
-        self._kept, self._sketch = np.zeros((6, count)), np.zeros((measuring.SKETCH_LENGTH, count))
+        self._kept, self._sketches = np.zeros((7, count)), np.zeros((2, measuring.SKETCH_LENGTH, count))
         self._hops = np.zeros((HOPS, 8, count))
         self._pop_limits = np.full(count, NEVER)
         self._seen = self._phase = 0
@@ -81,14 +87,18 @@ class SampleJudge:
         """The next sample does not follow the last, so the step between them is no pop."""
         self._broken = True
 
-    def compare_with(self, trained: Array | None) -> None:
+    def compare_with(self, trained: Array | None, forget: bool) -> None:
+        """What was usual in training outlasts it unless `forget`, so that a renewal takes no dead channel for good."""
         self._trained = np.full_like(self._trained, np.nan) if trained is None else trained
-        self._memory[: rules.USUAL_NEAREST] = 0
+        self._memory[: tables.USUAL_NEAREST] = 0
+        for row, measure in _USUAL_FROM_TRAINING:
+            known = self._trained[measure]
+            self._memory[row] = np.where(np.isfinite(known), known, 0 if forget else self._memory[row])
 
     def dropped(self) -> Array:
         """Which unusable channels a decoder may have relied on: those good in training, or dead after being good."""
         if np.isfinite(self._trained).any():
-            return np.asarray(np.isfinite(self._trained[rules.AT_LEVEL]))
+            return np.asarray(np.isfinite(self._trained[tables.AT_LEVEL]))
         return np.asarray(self._proven & np.isin(self.codes, _DEAD))
 
     def take(self, raw: Array) -> bool:
@@ -101,7 +111,7 @@ class SampleJudge:
         while len(rows):
             room = self._hop_rows - self._seen % self._hop_rows
             piece, rows = rows[:room], rows[room:]
-            state = (self._states, self._kept, self._hop, self._sketch)
+            state = (self._states, self._kept, self._hop, self._sketches)
             design = (self._montage.scales, self._pop_limits, self._montage.common, self._sections)
             urgent = measuring.measure(piece, *design, *state, self._seen, self._hop_rows, self._flat_rows)
             self._seen += len(piece)
@@ -125,14 +135,14 @@ class SampleJudge:
         number, montage, found = self._seen // self._hop_rows, self._montage, self._found
         if number >= HOPS:
             self._pop_limits = montage.limits[rules.POP_LIMIT]
-            measures = (self._hops, (number - 1) % HOPS, self._hop_rows, self._sketch)
+            measures = (self._hops, (number - 1) % HOPS, self._hop_rows, self._sketches)
             expected = (montage.limits, montage.peers & ~self.left_out, self._trained, self._memory)
             rules.find_faults(*measures, *expected, self._levels, self._partners, self.codes, found)
         else:
-            found.fill(rules.GOOD)
+            found.fill(tables.GOOD)
         changed = (urgent or self._any_code or found.any()) and self._take_findings(found, whole=True)
         if number % _HOPS_TO_A_READING == 0:
-            usable = ~self.left_out & ((self.codes == rules.GOOD) | (self.codes > rules.POPPING))
+            usable = ~self.left_out & ((self.codes == tables.GOOD) | (self.codes > tables.POPPING))
             self._good_hops = (self._good_hops + _HOPS_TO_A_READING) * usable
             self._proven |= self._good_hops >= _HOPS_TO_PROVE_GOOD
             self.reading = np.where(usable, self._levels, np.nan).astype(np.float32)
@@ -145,27 +155,27 @@ class SampleJudge:
         unchanged, was_still = kept[measuring.UNCHANGED], self._still
         self._still = still = unchanged >= self._flat_rows
         # A signal that is held again and again is clipped. One that is held once has gone flat.
-        again = (codes == rules.RAILED) | ((codes == rules.FLAT) & ~was_still)
-        found[(found == rules.RAILED) & (unchanged > 0) & ~again] = rules.GOOD
-        popped = (kept[measuring.POPPED] > 0) & (found != rules.SWAMPED)
+        again = (codes == tables.RAILED) | ((codes == tables.FLAT) & ~was_still)
+        found[(found == tables.RAILED) & (unchanged > 0) & ~again] = tables.GOOD
+        popped = (kept[measuring.POPPED] > 0) & (found != tables.SWAMPED)
         if popped.any():
             since = now - self._popped_at
             self._popping_until[popped & (since > HOLD_SECONDS / 2) & (since < _POPPING_SECONDS)] = (
                 now + _POPPING_SECONDS
             )
-            self._popped_at[popped], found[popped] = now, rules.POPPING
+            self._popped_at[popped], found[popped] = now, tables.POPPING
         at_rail = (again & (unchanged < HOPS * self._hop_rows)) | (np.abs(kept[measuring.LAST]) >= _RAIL_MICROVOLTS)
-        found[still] = np.where(at_rail[still], rules.RAILED, rules.FLAT)
-        found[self.left_out] = rules.GOOD
+        found[still] = np.where(at_rail[still], tables.RAILED, tables.FLAT)
+        found[self.left_out] = tables.GOOD
         kept[measuring.POPPED] = 0
         age = now - self._seen_at
-        faulty = (found > rules.GOOD) & (found <= rules.POPPING)
+        faulty = (found > tables.GOOD) & (found <= tables.POPPING)
         recent = (age < HOLD_SECONDS) | (now < self._popping_until)
-        held = (codes > rules.GOOD) & (codes <= rules.POPPING) & recent & ~self.left_out
+        held = (codes > tables.GOOD) & (codes <= tables.POPPING) & recent & ~self.left_out
         # A fault's start and end look like other faults, so its name stays unless the new one is plainer or lasts.
         hisses = self._hop[measuring.HISS] * 2 > self._hops[:, measuring.HISS].mean(axis=0)
-        lasting = (codes == rules.POPPING) & ((found != rules.LOUD) | (hisses & (age > 2 * HOP_SECONDS)))
-        renamed = faulty & (~held | still | (found == rules.SWAMPED) | lasting | (age > 0.75 * HOLD_SECONDS))
+        lasting = (codes == tables.POPPING) & ((found != tables.LOUD) | (hisses & (age > 2 * HOP_SECONDS)))
+        renamed = faulty & (~held | still | (found == tables.SWAMPED) | lasting | (age > 0.75 * HOLD_SECONDS))
         new = np.where(renamed | (whole & ~held), found, codes)
         self._seen_at[faulty & (new == found)] = now
         self.codes, self._any_code = new, bool(new.any())
@@ -194,7 +204,7 @@ class CountJudge:
     def note_break(self) -> None:
         pass
 
-    def compare_with(self, trained: Array | None) -> None:
+    def compare_with(self, trained: Array | None, forget: bool) -> None:
         pass
 
     def hold(self, codes: Array) -> None:
@@ -208,7 +218,7 @@ class CountJudge:
         before = (self.has_judged, self.codes.any())
         self._last, self._unchanged = raw[-1].copy(), 0 if moved else self._unchanged + len(raw)
         self.has_judged = self.has_judged or moved
-        self.codes = (~self.left_out * (self._unchanged >= self._flat_rows) * rules.FLAT).astype(np.int8)
+        self.codes = (~self.left_out * (self._unchanged >= self._flat_rows) * tables.FLAT).astype(np.int8)
         return before != (self.has_judged, self.codes.any())
 
 
@@ -217,7 +227,8 @@ class ElectrodeJudge:
 
     def __init__(self, source: Acquisition, signal: Signal) -> None:
         self.source, self._signal = source, signal
-        self.kind = ""
+        # `caveat` is a warning that is yet to be given.
+        self.kind = self.caveat = ""
         self._judge: SampleJudge | CountJudge | None = None
         self._not_judged = np.zeros(signal.size, bool)
         self._choices: tuple[object, ...] = ()
@@ -226,7 +237,7 @@ class ElectrodeJudge:
         self.report = verdicts.Report()
 
     def _start(self, raw: Array) -> None:
-        self.kind = kind_of(self.source, self._signal, raw)
+        self.kind, self.caveat = kind_of(self.source, self._signal, raw), caveat_for(self.source, self._signal, raw)
         if self.kind == "counts":
             self._judge = CountJudge(self._signal)
         elif self.kind != "none":
@@ -285,23 +296,23 @@ class ElectrodeJudge:
         if not (judge := self._judge):
             return
         judge.left_out = self._not_judged | self._mask([*self.source.exclude, *self.source.trusted_channels])
-        judge.codes[judge.left_out] = rules.GOOD
+        judge.codes[judge.left_out] = tables.GOOD
         table = None
         if self.trained and self.source.compare_with_training:
             columns = dict(zip(map(channel_key, self.trained.channels), self.trained.values.T, strict=True))
             unknown = np.full(len(self.trained.values), np.nan)
             rows = [columns.get(channel_key(name), unknown) for name in self._signal.channels]
             table = np.ascontiguousarray(np.transpose(rows), np.float64)
-        judge.compare_with(table)
+        judge.compare_with(table, forget=not self.source.compare_with_training)
 
     def _make_report(self) -> verdicts.Report:
         names, codes, excluded = self._signal.channels, self.codes, self._mask(self.source.exclude)
-        unusable = excluded | ((codes > rules.GOOD) & (codes <= rules.POPPING))
+        unusable = excluded | ((codes > tables.GOOD) & (codes <= tables.POPPING))
         dropped = unusable & self._judge.dropped() if self._judge else np.zeros_like(unusable)
         return verdicts.Report(
             {
                 names[each]: verdicts.EXCLUDED if excluded[each] else _WORDS[codes[each]]
-                for each in np.flatnonzero(excluded | (codes > rules.GOOD))
+                for each in np.flatnonzero(excluded | (codes > tables.GOOD))
             },
             [names[each] for each in np.flatnonzero(unusable)],
             [names[each] for each in np.flatnonzero(dropped)],

@@ -20,7 +20,7 @@ _NOT_THE_BRAIN = re.compile(r"EOG|EMG|ECG|EKG", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Limits:
-    """The first seven are in µV: RMS, except that `pop` is a step between two samples. The rest are ratios."""
+    """The first seven are in µV: RMS, except that `pop` is a jump within a few ms. The rest are ratios."""
 
     quiet: float = 0.7
     loud: float = NEVER
@@ -51,6 +51,21 @@ KINDS = {
 }
 
 
+def _may_be_counts(rows: Array) -> bool:
+    return bool(((rows >= 0) & (rows < 256) & (rows == np.round(rows))).all())
+
+
+def caveat_for(source: Acquisition, signal: Signal, first_rows: Array) -> str:
+    """A warning, if the kind that the user has chosen takes the protection away."""
+    risk = "so a dead electrode will go unnoticed, and can command a device. Set acquisition.electrode_kind to auto."
+    if source.electrode_kind == "none":
+        return f"Electrodes are not judged, {risk}"
+    is_voltage = signal.unit in VOLTS and signal.rate >= _SLOWEST_SAMPLES_HZ and not _may_be_counts(first_rows)
+    return f"This signal is a voltage but is judged as counts, {risk}" * (
+        source.electrode_kind == "counts" and is_voltage
+    )
+
+
 def kind_of(source: Acquisition, signal: Signal, first_rows: Array) -> str:
     """The source's `electrode_kind`, or for `auto` what its names, unit, rate and first samples suggest."""
     if source.electrode_kind == "none":
@@ -59,8 +74,9 @@ def kind_of(source: Acquisition, signal: Signal, first_rows: Array) -> str:
         return "counts"
     if source.electrode_kind != "auto":
         return source.electrode_kind
-    whole = bool(((first_rows >= 0) & (first_rows < 256) & (first_rows == np.round(first_rows))).all())
-    if signal.unit == "spikes" or (whole and signal.size >= 8 and 0.5 < np.mean(first_rows == 0) < 1):
+    if signal.unit == "spikes" or (
+        _may_be_counts(first_rows) and signal.size >= 8 and 0.5 < np.mean(first_rows == 0) < 1
+    ):
         return "counts"
     if not VOLTS.keys() & {*(signal.channel_units or [signal.unit])}:
         return "other"
@@ -74,7 +90,8 @@ class Montage:
     """For each channel: the factor from raw values to µV, its limits as a column, and whether it is `judged` at all.
 
     `peers` are the channels that see the brain, and so can be compared with each other and with training.
-    A jump that the channels share, as weighed by `common`, is the reference's or a muscle's and no electrode's pop.
+    A jump that the channels share is the reference's or a muscle's, and no electrode's pop. The rows of `common` weigh
+    them for a step between two samples, which only a grid can excuse, and for a slower jump.
     """
 
     scales: Array
@@ -101,10 +118,11 @@ def montage_of(source: Acquisition, signal: Signal, kind: str) -> Montage:
     beside = np.array([bool(_NOT_THE_BRAIN.search(name)) for name in signal.channels])
     columns = [astuple(replace(_BESIDE_THE_BRAIN, quiet=usual.quiet, white=usual.white / 2)), astuple(usual)]
     peers = np.array(judged) & ~beside
+    is_grid = kind == "ecog" and peers.sum() >= _SMALLEST_GRID
     return Montage(
         np.array(signal.scale) * [1e6 * VOLTS.get(unit, 1e-6) for unit in units],
         np.ascontiguousarray(np.where(beside, *np.array(columns, float)[:, :, None])),
         np.array(judged),
         peers,
-        peers / peers.sum() if kind == "ecog" and peers.sum() >= _SMALLEST_GRID else np.zeros(signal.size),
+        np.array([is_grid * peers / max(1, peers.sum()), peers / max(1, peers.sum() - 1)]),
     )

@@ -13,10 +13,12 @@ SKETCH_LENGTH = 64
 # all above 6 Hz, which leaves out most of a blink, and `HISS` all above 35 Hz, which leaves out the rhythms too.
 WIDE, LEVEL, HISS, MAINS, HIGHEST, LOWEST, HELD_HIGH, HELD_LOW = range(8)
 # What is kept from sample to sample. `POPPED` is 1 from a pop until someone clears it.
-ANCHOR, LAST, UNCHANGED, LAST_CLEAN, STEP_POWER, POPPED = range(6)
+ANCHOR, LAST, UNCHANGED, LAST_CLEAN, SMOOTHED, STEP_POWER, POPPED = range(7)
 
 _LARGEST = 1e12
 _POP_TIMES_USUAL_POWER = 100.0
+# An amplifier's filters spread a jump over about this long.
+_POP_SECONDS = 0.008
 # Keeps a flat channel's filters out of the subnormal numbers, on which processors are a hundred times slower.
 _TRICKLE = 1e-30
 _PASS = np.array([[1.0, 0, 0, 1, 0, 0]])
@@ -70,22 +72,33 @@ def _follow_extremes(row: Array, scales: Array, kept: Array, hop: Array, values:
 
 
 @inlined
-def _follow_steps(values: Array, pop_limits: Array, common: Array, kept: Array, weight: float) -> None:
-    last_clean, step_power, popped = kept[LAST_CLEAN], kept[STEP_POWER], kept[POPPED]
-    shared = 0.0
+def _follow_steps(values: Array, pop_limits: Array, common: Array, kept: Array, weight: float, pace: float) -> None:
+    """A step is from the last sample. A jump is from the mean of the last few ms, which follows at this `pace`."""
+    last_clean, smoothed, step_power, popped = kept[LAST_CLEAN], kept[SMOOTHED], kept[STEP_POWER], kept[POPPED]
+    in_steps, in_jumps = common[0], common[1]
+    shared_step = shared_jump = 0.0
     for channel in range(len(values)):
-        shared += common[channel] * (values[channel] - last_clean[channel])
+        shared_step += in_steps[channel] * (values[channel] - last_clean[channel])
+        shared_jump += in_jumps[channel] * (values[channel] - smoothed[channel])
     for channel in range(len(values)):
-        step = values[channel] - last_clean[channel]
-        square, own, limit = step * step, step - shared, pop_limits[channel]
-        least = max(limit * limit, _POP_TIMES_USUAL_POWER * step_power[channel])
-        popped[channel] = 1.0 if min(square, own * own) > least else popped[channel]
-        step_power[channel] += weight * (square - step_power[channel]) + _TRICKLE
+        step, jump = values[channel] - last_clean[channel], values[channel] - smoothed[channel]
+        own_step, own_jump = step - shared_step, jump * (1 + in_jumps[channel]) - shared_jump
+        largest = max(min(step * step, own_step * own_step), min(jump * jump, own_jump * own_jump))
+        least = max(pop_limits[channel] * pop_limits[channel], _POP_TIMES_USUAL_POWER * step_power[channel])
+        popped[channel] = 1.0 if largest > least else popped[channel]
+        step_power[channel] += weight * (step * step - step_power[channel]) + _TRICKLE
+        smoothed[channel] += pace * jump
         last_clean[channel] = values[channel]
 
 
+@inlined
+def _copy(values: Array, to: Array) -> None:
+    for channel in range(len(values)):
+        to[channel] = values[channel]
+
+
 @compiled(
-    "b1(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], "
+    "b1(f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], "
     "i8, i8, i8)",
     reorder=True,
 )
@@ -98,35 +111,37 @@ def measure(
     states: Array,
     kept: Array,
     hop: Array,
-    sketch: Array,
+    sketches: Array,
     seen: int,
     hop_rows: int,
     flat_rows: int,
 ) -> bool:
     """Add rows x channels to one hop. True if a channel has just popped or gone flat, which must not wait for its end.
 
-    `seen` counts the rows before these. `sketch` keeps 64 samples of each channel's last half second, to find bridges.
+    `seen` counts the rows before these. `sketches` keep 64 samples of each channel's last half second, above 6 Hz and
+    above 1 Hz, to compare channels by.
     """
     values, with_mains = np.empty(rows.shape[1]), np.empty(rows.shape[1])
     spacing = max(1, HOPS * hop_rows // SKETCH_LENGTH)
+    pace = 1 - np.exp(-HOP_SECONDS / hop_rows / _POP_SECONDS)
     for number in range(len(rows)):
         _follow_extremes(rows[number], scales, kept, hop, values)
         _filter(sections, states, 0, values)
-        for channel in range(len(values)):
-            with_mains[channel] = values[channel]
+        _copy(values, with_mains)
         _filter(sections, states, 1, values)
         _filter(sections, states, 2, values)
         for channel in range(len(values)):
             with_mains[channel] -= values[channel]
         _add_squares(hop[MAINS], with_mains)
         _add_squares(hop[WIDE], values)
-        _follow_steps(values, pop_limits, common, kept, 0.5 / hop_rows)
+        _follow_steps(values, pop_limits, common, kept, 0.5 / hop_rows, pace)
+        sketched, place = (seen + number) % spacing == 0, (seen + number) // spacing % SKETCH_LENGTH
+        if sketched:
+            _copy(values, sketches[1, place])
         _filter(sections, states, 3, values)
         _add_squares(hop[LEVEL], values)
-        if (seen + number) % spacing == 0:
-            place = sketch[(seen + number) // spacing % SKETCH_LENGTH]
-            for channel in range(len(values)):
-                place[channel] = values[channel]
+        if sketched:
+            _copy(values, sketches[0, place])
         _filter(sections, states, 4, values)
         _filter(sections, states, 5, values)
         _add_squares(hop[HISS], values)

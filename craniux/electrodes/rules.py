@@ -16,31 +16,43 @@ from craniux.electrodes.measuring import (
     MAINS,
     WIDE,
 )
+from craniux.electrodes.neighbours import by_bridges, by_likeness, compare_pairs, learn_what_is_usual
+from craniux.electrodes.tables import (
+    AT_HISS,
+    AT_LEVEL,
+    AT_MAINS,
+    GOOD,
+    HISS_TREND,
+    HUMMING,
+    LEVEL_TREND,
+    LOUD,
+    POPPING,
+    QUIET,
+    RAILED,
+    STRONGER,
+    SWAMPED,
+    TILT,
+    TINY,
+    USUAL_RHYTHMS,
+    USUAL_WEIGHT,
+    WEAKER,
+    WHITE_SHARE,
+)
 from craniux.engine.block import Array
 from craniux.numerics.compiled import compiled, inlined
 
-# Up to `POPPING` a channel is unusable. The rest are remarks.
-GOOD, FLAT, RAILED, SWAMPED, BRIDGED, QUIET, LOUD, POPPING, HUMMING, JOINED, WEAKER, STRONGER = range(12)
-# The rows of a table of levels, each an RMS in µV: of the last half second, or as a model stored them.
-AT_LEVEL, AT_HISS, AT_MAINS, AT_NEAREST = range(4)
 # The rows of the limits, in the order of `Limits`.
 _QUIET, _LOUD, _WANDER, _MAINS, POP_LIMIT, _BRIDGE, _WHITE = range(7)
 _WHITE_SHARE, _ABOVE_NEIGHBOURS, _HISS_ABOVE_NEIGHBOURS, _ABOVE_TRAINING = range(7, 11)
-# What is remembered from hop to hop: log ratios to training, the usual distance to the nearest other channel, the usual
-# RMS from 6 to 35 Hz, the share of the last few seconds in which the channel was faint white noise, and the recent log
-# ratio of its hiss to its slow waves.
-LEVEL_TREND, HISS_TREND, USUAL_NEAREST, USUAL_RHYTHMS, WHITE_SHARE, TILT = range(6)
 
-_TINY = 1e-9
 _RAILED_SHARE = 0.12
 _BELOW_NEIGHBOURS, _BELOW_TRAINING, _BELOW_TRAINING_IF_WHITER = 0.1, 0.12, 0.25
 _HUM_MICROVOLTS = 150.0
-_TREND_WEIGHT, _USUAL_WEIGHT, _WHITE_WEIGHT, _TILT_WEIGHT = 1 / 24, 1 / 80, 1 / 12, 1 / 4
+_TREND_WEIGHT, _WHITE_WEIGHT, _TILT_WEIGHT = 1 / 24, 1 / 12, 1 / 4
 _ALL_SUDDENLY_WEAKER, _ONE_SUDDENLY_WEAKER = 0.58, 0.33
 _ALL_WEAKER, _ONE_WEAKER, _ALL_STRONGER, _ONE_STRONGER = (math.log(each) for each in (0.7, 0.58, 1.8, 3.0))
 # Once made, a remark on levels stands until they are this much nearer to training.
 _HYSTERESIS = math.log(1.15)
-_ALL_PAIRS_UP_TO, _NEXT_IN_ORDER = 128, 4
 
 
 @compiled("f8(f8[::1], b1[::1])")
@@ -70,7 +82,7 @@ def _rms(hops: Array, measure: int, channel: int, newest: int, count: int, hop_r
     total = 0.0
     for back in range(count):
         total += hops[(newest - back) % HOPS, measure, channel]
-    return math.sqrt(total / (count * hop_rows)) + _TINY
+    return math.sqrt(total / (count * hop_rows)) + TINY
 
 
 @inlined
@@ -109,13 +121,13 @@ def _only_hisses(
     A faint living channel lacks them for moments too, so the lack must last, or come with a fall of the rhythms.
     """
     level, hiss, limit = levels[AT_LEVEL, channel], levels[AT_HISS, channel], limits[_WHITE, channel]
-    rhythms = math.sqrt(max(level * level - hiss * hiss, _TINY))
+    rhythms = math.sqrt(max(level * level - hiss * hiss, TINY))
     slow, ease = math.sqrt(max(wide * wide - level * level, 0.0)), 1.3 if before == QUIET else 1.0
     # What white noise has above 35 Hz, even behind a low-pass at 0.3 of the rate. A faint rhythm has less.
     least_hiss = math.sqrt(max(0.3 * rate - 35, 12.0) / 30)
     white = rhythms < limit * ease and slow < 0.75 * ease * rhythms and hiss > least_hiss / ease * rhythms
     # At a low rate, half a second of faint EEG often passes those tests. This ratio parts the two more widely.
-    tilt = min(max(math.log(hiss / (slow + _TINY)), -0.7), 1.5)
+    tilt = min(max(math.log(hiss / (slow + TINY)), -0.7), 1.5)
     memory[TILT, channel] += _TILT_WEIGHT * (tilt - memory[TILT, channel])
     white = white and memory[TILT, channel] > (0.1 if before == QUIET else 0.35)
     memory[WHITE_SHARE, channel] += _WHITE_WEIGHT * (white - memory[WHITE_SHARE, channel])
@@ -129,57 +141,8 @@ def _only_hisses(
     if not GOOD < before <= POPPING:
         # Capped, so that a muscle, a look or a jolt does not make what follows seem faint.
         capped = min(rhythms, 3 * limit, 1.3 * usual if usual > 0 else math.inf)
-        memory[USUAL_RHYTHMS, channel] = usual * (capped / usual) ** _USUAL_WEIGHT if usual > 0 else capped
+        memory[USUAL_RHYTHMS, channel] = usual * (capped / usual) ** USUAL_WEIGHT if usual > 0 else capped
     return False
-
-
-@inlined
-def _find_nearest(sketch: Array, live: Array, nearest: Array, partners: Array) -> None:
-    """Each channel's smallest RMS difference from another. Among many, only those next in order are tried."""
-    count = len(live)
-    reach = count if count <= _ALL_PAIRS_UP_TO else _NEXT_IN_ORDER + 1
-    sums = np.empty(count)
-    for channel in range(count):
-        nearest[channel] = math.inf
-    for apart in range(1, reach):
-        for channel in range(count - apart):
-            sums[channel] = 0.0
-        for row in range(len(sketch)):
-            these, those = sketch[row], sketch[row, apart:]
-            for channel in range(count - apart):
-                apart_by = these[channel] - those[channel]
-                sums[channel] += apart_by * apart_by
-        for one in range(count - apart):
-            other = one + apart
-            if live[one] and live[other] and sums[one] < nearest[one]:
-                nearest[one], partners[one] = sums[one], other
-            if live[one] and live[other] and sums[one] < nearest[other]:
-                nearest[other], partners[other] = sums[one], one
-    for channel in range(count):
-        nearest[channel] = math.sqrt(nearest[channel] / len(sketch)) if nearest[channel] < math.inf else math.nan
-
-
-@inlined
-def _by_bridges(
-    levels: Array, trained: Array, memory: Array, limit: float, channel: int, other: int, before: int
-) -> int:
-    """A bridge that has always been there is only remarked on: a decoder can learn with it, if any noise parts them."""
-    level, nearest = levels[AT_LEVEL, channel], levels[AT_NEAREST, channel]
-    usuals = trained[AT_NEAREST] if trained[AT_NEAREST, channel] > 0 else memory[USUAL_NEAREST]
-    usual = min(usuals[channel], usuals[other])
-    # At a lower gain every distance is smaller.
-    if level < trained[AT_LEVEL, channel]:
-        usual *= max(level / trained[AT_LEVEL, channel], 0.25)
-    limit *= 1.3 if before in (BRIDGED, JOINED) else 1.0
-    close = nearest < min(limit, 0.2 * level)
-    if nearest < min(0.1 * limit, 0.02 * level) or nearest < 1e-4 * level:
-        return BRIDGED
-    if (close and nearest < usual / 3) or nearest < min(usual / 6, 0.15 * level):
-        return BRIDGED
-    if nearest == nearest:
-        known = memory[USUAL_NEAREST, channel]
-        memory[USUAL_NEAREST, channel] = known * (nearest / known) ** _USUAL_WEIGHT if known > 0 else nearest
-    return JOINED if nearest < 0.3 * level and memory[USUAL_NEAREST, channel] < 0.9 * limit else GOOD
 
 
 @inlined
@@ -196,14 +159,14 @@ def _shift(level: float, hiss: float) -> float:
 
 
 @compiled(
-    "void(f8[:, :, ::1], i8, i8, f8[:, ::1], f8[:, ::1], b1[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1], "
+    "void(f8[:, :, ::1], i8, i8, f8[:, :, ::1], f8[:, ::1], b1[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1], "
     "i1[::1], i1[::1])"
 )
 def find_faults(
     hops: Array,
     newest: int,
     hop_rows: int,
-    sketch: Array,
+    sketches: Array,
     limits: Array,
     peers: Array,
     trained: Array,
@@ -215,7 +178,7 @@ def find_faults(
 ) -> None:
     """Fill in `found`, `levels` and `partners`. `trained` is NaN where unknown, and no comparison with NaN holds."""
     count = len(found)
-    live, recent = np.empty(count, np.bool_), np.empty(count)
+    live, recent, best = np.empty(count, np.bool_), np.empty(count), np.empty(count)
     level_ratios, hiss_ratios, hiss_sizes = np.empty(count), np.empty(count), np.empty(count)
     for channel in range(count):
         levels[AT_LEVEL, channel] = _rms(hops, LEVEL, channel, newest, HOPS, hop_rows)
@@ -227,13 +190,13 @@ def find_faults(
         may_hiss = found[channel] == GOOD and limits[_WHITE, channel] > 0
         if may_hiss and _only_hisses(levels, wide, limits, memory, channel, before[channel], hop_rows / HOP_SECONDS):
             found[channel] = QUIET
-        live[channel] = peers[channel] and found[channel] == GOOD and levels[AT_LEVEL, channel] > 1000 * _TINY
+        live[channel] = peers[channel] and found[channel] == GOOD and levels[AT_LEVEL, channel] > 1000 * TINY
         level_ratios[channel] = levels[AT_LEVEL, channel] / trained[AT_LEVEL, channel]
         hiss_ratios[channel] = levels[AT_HISS, channel] / trained[AT_HISS, channel]
-    living = 0
+    living = all_peers = 0
     for channel in range(count):
-        living += live[channel]
-    _find_nearest(sketch, live, levels[AT_NEAREST], partners)
+        living, all_peers = living + live[channel], all_peers + peers[channel]
+    compare_pairs(sketches[0], sketches[1], live, levels, partners, best)
     middle, middle_mains = _median(levels[AT_LEVEL], live), _median(levels[AT_MAINS], live)
     middle_recent, middle_hiss = _median(recent, live), _median(levels[AT_HISS], live)
     middle_ratio, middle_hiss_ratio = _median(level_ratios, live), _median(hiss_ratios, live)
@@ -263,9 +226,14 @@ def find_faults(
             found[channel] = LOUD
         else:
             limit = limits[_BRIDGE, channel]
-            found[channel] = _by_bridges(levels, trained, memory, limit, channel, partners[channel], before[channel])
+            found[channel] = by_bridges(levels, trained, memory, limit, channel, partners[channel], before[channel])
+        if living >= 3:
+            apart = by_likeness(levels, memory, best[channel], channel, before[channel], living >= 0.8 * all_peers)
+            found[channel] = found[channel] or apart
         if GOOD < found[channel] <= POPPING:
             continue
+        if not known and not GOOD < before[channel] <= POPPING:
+            learn_what_is_usual(levels, memory, channel)
         hums = mains > _HUM_MICROVOLTS and limits[_MAINS, channel] < math.inf
         if mains > 1.5 * hiss and (hums or (mains > level and (mains > 4 * trained[AT_MAINS, channel]))):
             found[channel] = HUMMING

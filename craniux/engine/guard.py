@@ -67,13 +67,18 @@ class DecoderGuard:
             chain.level_history.clear()
         self._was_measuring = measuring
         if envelope.levels:
-            chain.level_history.add(envelope.levels)
+            # A renewal waits out a fault, and whatever mends that may change the levels.
+            if block.learnable or not self._is_renewing():
+                chain.level_history.add(envelope.levels)
             envelope.levels = None
             self._mention_unknown_levels()
         self._newest = chain.store_levels()
         levels, checksum = self._expected_levels(measuring)
         if checksum != envelope.compared_with:
             envelope.trained_levels = levels
+
+    def _is_renewing(self) -> bool:
+        return any(action in slot.side.activity.running for slot, action in self._renewals)
 
     def _example_stores(self) -> list[Examples]:
         return [each for slot in self._slots for each in vars(slot.component).values() if type(each) is Examples]
@@ -101,9 +106,7 @@ class DecoderGuard:
 
     def _expected_levels(self, measuring: bool) -> tuple[TrainedLevels | None, int]:
         """What the judge is to compare with, and its checksum. A renewal is there to measure other levels."""
-        if not self._newest or (
-            measuring and any(action in slot.side.activity.running for slot, action in self._renewals)
-        ):
+        if not self._newest or (measuring and self._is_renewing()):
             return None, 0
         if not self._expected[0] or self._expected[0].values is not self._newest.values:
             renewal = next((f"{slot.key}.{action}" for slot, action in self._renewals), "")

@@ -16,8 +16,11 @@ from craniux.signals import Signal
 ROLES = ("acquisition", "processing", "application")
 
 
-def _limit(help: str) -> Param[float | None]:
-    return Param(None, f"{help}; by default as for its kind.", unit="µV", minimum=0, maximum=1e12, kind=float | None)
+def _limit(help: str, least: float = 5, most: float = 1e12) -> Param[float | None]:
+    """The range refuses a limit that was meant in V, mV or nV."""
+    return Param(
+        None, f"{help}; by default as for its kind.", unit="µV", minimum=least, maximum=most, kind=float | None
+    )
 
 
 class Acquisition(Component):
@@ -37,7 +40,7 @@ class Acquisition(Component):
         [], "Channels that are used without being judged.", kind=list[str], live=True
     )
     compare_with_training = Param(True, "Judge the channels by their levels in training too.", live=True)
-    quiet_microvolts = _limit("Below this RMS a channel is too quiet")
+    quiet_microvolts = _limit("Below this RMS a channel is too quiet", 0.001, 100)
     loud_microvolts = _limit("Above this RMS it is too loud")
     mains_microvolts = _limit("Above this RMS of mains it is unusable")
     pop_microvolts = _limit("The smallest jump that is a pop")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 GOOD, UNKNOWN, NOT_JUDGED, EXCLUDED = "good", "unknown", "not judged", "excluded"
 FLAT, RAILED, QUIET, LOUD = "flat", "railed", "too quiet", "too loud"
-MAINS, BRIDGED, POPPING = "mains", "bridged", "popping"
+MAINS, BRIDGED, POPPING, DETACHED = "mains", "bridged", "popping", "detached"
 WEAKER, STRONGER = "weaker than in training", "stronger than in training"
 
 LOST_ELECTRODE = "lost electrode"

@@ -8,12 +8,14 @@ import numpy as np
 
 from craniux.wire import Array
 
-MEASURES = ("level", "hiss", "mains", "nearest")
+# Four RMS in µV: above 6 Hz, above 35 Hz, of the mains, and of the difference from the nearest other channel. Then the
+# correlation with the second likest channel, and the power of that difference above 1 Hz over that above 6 Hz.
+MEASURES = ("level", "hiss", "mains", "nearest", "likeness", "colour")
 
 
 @dataclass
 class LevelReading:
-    """`values` is `MEASURES` x channels, in µV RMS. It is NaN for a channel that was unusable."""
+    """`values` is `MEASURES` x channels. It is NaN for a channel that was unusable."""
 
     channels: list[str]
     values: Array

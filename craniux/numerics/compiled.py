@@ -2,6 +2,7 @@
 
 import os
 import sys
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -26,6 +27,12 @@ def _cache_folder() -> str:
     return ""
 
 
+@cache
+def _version_of(folder: Path) -> str:
+    """Numba notices only a change of a kernel's own file, but kernels also use the files beside theirs."""
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(folder.glob('*.py')))):08x}"
+
+
 def compiled(signature: str, reorder: bool = False) -> Callable[[Kernel], Kernel]:
     """Compile at import, or load from the cache on disk, so that no block ever waits for the compiler.
 
@@ -35,7 +42,8 @@ def compiled(signature: str, reorder: bool = False) -> Callable[[Kernel], Kernel
 
     def compile_kernel(function: Kernel) -> Kernel:
         chosen = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = chosen or _cache_folder()
+        if folder := chosen or _cache_folder():
+            numba.config.CACHE_DIR = str(Path(folder, _version_of(Path(function.__code__.co_filename).parent)))
         try:
             kernel: Kernel = njit(
                 signature,

@@ -139,6 +139,9 @@ class BlockProducer:
     def _judge_electrodes(self, block: Block) -> None:
         judge, envelope = self.judge, block.envelope
         judge.judge(block)
+        if judge.caveat:
+            self.chain.events.append(["warning", "acquisition", judge.caveat])
+            judge.caveat = ""
         report = judge.report
         if report.verdicts:
             # The source may know of bad channels itself.

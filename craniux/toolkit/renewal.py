@@ -12,6 +12,7 @@ from craniux.toolkit.learning import LearningDecoder
 RENEWAL = "renew_baseline"
 # For the subject to settle, and for verdicts that rested on the old levels to run out.
 _SETTLING_SECONDS = 2.0
+_WAITING_SECONDS = 5.0
 _PATIENCE = 3
 
 
@@ -45,6 +46,8 @@ class RenewingDecoder(LearningDecoder):
 
     def follow_renewal(self, block: Block, examples: Iterable[dict[str, Array]]) -> None:
         """The block drives no device. `examples` are its rows, and are kept only if it is learnable."""
+        if self.rested <= _WAITING_SECONDS < self.rested + block.seconds and not block.learnable:
+            self.warn(f"The renewal is waiting for a usable signal ({block.invalid}). It goes on once that is mended.")
         self.rested += block.seconds
         if block.learnable and self.rested > _SETTLING_SECONDS:
             for example in examples:

@@ -21,7 +21,7 @@ _WINDOW_HOP_SECONDS = 0.125
 _SETTLING_SECONDS = 1.0
 # No single epoch is trusted with more than this log-likelihood ratio.
 _MOST_EVIDENCE = 8.0
-_DEAD = (verdicts.FLAT, verdicts.RAILED, verdicts.QUIET, verdicts.EXCLUDED)
+_DEAD = (verdicts.FLAT, verdicts.RAILED, verdicts.QUIET, verdicts.DETACHED, verdicts.EXCLUDED)
 # A pop or a jolt only costs some epochs. A fault that lasts longer pauses the speller.
 _PAUSE_AFTER_SECONDS = 4.0
 _SECONDS_BETWEEN_RENEWALS = 30.0

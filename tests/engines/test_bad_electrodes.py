@@ -11,7 +11,7 @@ import pytest
 import craniux
 from craniux.offline.local_ring import LocalRing
 from craniux.session.files import load_session
-from tests.real_signals import for_seconds, playing, runs_of, spliced_rest, texts, trained_on
+from tests.real_signals import for_seconds, pink_noise, playing, runs_of, spliced_rest, spoilt, texts, trained_on
 from tests.support import Datagrams, cli, cli_json, eventually, write
 
 SUBJECT = 4
@@ -115,6 +115,66 @@ def test_a_renewal_on_a_dead_electrode_fails_with_its_cause(data, decoder):
     ring.apply({"acquisition.faults": ["C3:quiet"]}, "processing.renew_baseline")
     assert any("too little usable signal (lost electrode C3" in text for text in texts(for_seconds(turns, 50)))
     assert ring.chains["processing"].engine.baseline is None
+
+
+def test_a_renewal_says_why_it_waits_and_stores_only_the_levels_of_its_rest(data, decoder):
+    ring, turns = in_use(data, decoder, "move-idle")
+    ring.apply({"acquisition.faults": ["C3:quiet"]}, "processing.renew_baseline")
+    assert any("waiting for a usable signal (lost electrode C3" in text for text in texts(for_seconds(turns, 22)))
+    ring.apply({"acquisition.faults": ["all:gain:0.5"]})
+    assert any("is renewed" in text for text in texts(for_seconds(turns, 24), "note"))
+    assert not any(turn.invalid for turn in for_seconds(turns, 20))
+
+
+@pytest.mark.parametrize("preset", ["move-idle", "home-grasp", "bilateral-exoskeleton"])
+@pytest.mark.parametrize(
+    ("names", "rms", "seconds", "causes"),
+    [(["C3.."], 8, 1, {"too quiet"}), (None, 8, 1.5, {"too quiet"}), (["C3.."], 17, 2, {"detached"})],
+)
+def test_an_electrode_that_has_come_off_is_found_though_its_noise_is_like_eeg(
+    data, decoder, preset, names, rms, seconds, causes
+):
+    rng = np.random.default_rng(0)
+
+    def noise(rows):
+        return [pink_noise(rng, len(row), rms) for row in rows]
+
+    ring = playing(preset, spoilt(runs_of(data, SUBJECT)[2], "off_raw.fif", names, noise, 6), decoder(preset))
+    turns = iter(ring)
+    assert not any(turn.invalid for turn in for_seconds(turns, 6))
+    for_seconds(turns, seconds)
+    later = for_seconds(turns, 20)
+    ring.apply(action="processing.renew_baseline")
+    later += for_seconds(turns, 55)
+    assert {turn.block.verdicts.get("C3..") for turn in later} == causes
+    assert all(turn.invalid for turn in later) and not any(map(MOVING[preset], later))
+    assert any("too little usable signal" in text for text in texts(later))
+
+
+@pytest.mark.parametrize("noise", [1.0, 1.5])
+def test_a_bridge_is_found_through_a_noisy_amplifier(data, decoder, noise):
+    def bridge(rows):
+        return rows.mean(axis=0) + noise * np.random.default_rng(0).standard_normal(rows.shape)
+
+    recording = spoilt(runs_of(data, SUBJECT)[2], "bridged_raw.fif", ["C3..", "Fc3."], bridge, 6)
+    turns = iter(playing("home-grasp", recording, decoder("home-grasp")))
+    for_seconds(turns, 6 + 2.5)
+    later = for_seconds(turns, 100)
+    assert all(turn.invalid and turn.block.verdicts["C3.."] == "bridged" for turn in later)
+    assert not any(map(MOVING["home-grasp"], later))
+
+
+@pytest.mark.parametrize(("kind", "words"), [("none", "are not judged"), ("counts", "judged as counts"), ("eeg", "")])
+def test_a_kind_that_takes_the_protection_away_is_warned_of(kind, words):
+    warnings = texts(LocalRing(load_session("move-idle", {"acquisition.electrode_kind": kind}), 1, 2))
+    assert [words in text for text in warnings] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(("limit", "value"), [("loud", 150e-6), ("pop", 0.3), ("quiet", 700), ("quiet", 0.7e-6)])
+def test_a_limit_in_another_unit_is_refused(limit, value):
+    with pytest.raises(craniux.CraniuxError, match="µV") as refusal:
+        LocalRing(load_session("move-idle", {f"acquisition.{limit}_microvolts": value}))
+    assert f"{limit}_microvolts" in f"{refusal.value} {refusal.value.key}"
 
 
 def test_a_hurried_set_up_is_named_and_never_called_clean(data):

@@ -151,6 +151,15 @@ def test_the_levels_are_scipys():
     assert notch_sections([50], 4, rate)[0] == pytest.approx(np.concatenate(scipy.signal.iirnotch(50, 12.5, rate)))
 
 
+@pytest.mark.parametrize("rise_ms", [1, 3, 5, 8])
+def test_a_pop_that_a_filter_has_spread_is_found(rise_ms):
+    ring = source_ring("sim-ecog", 4, channels=2)
+    rows, since = np.vstack([turn.raw for turn in ring]), np.arange(4800) / 1200 - 3
+    rows[:, 0] += 1000 * np.clip(1000 * since / rise_ms, 0, 1) * np.exp(-np.maximum(since - rise_ms / 1000, 0) / 0.05)
+    found = verdicts_on(rows, ring.producer.signal, [40])[1]
+    assert not any(each.verdicts for each in found[:90]) and found[90].verdicts == {"ch1": "popping"}
+
+
 def test_a_break_in_the_signal_is_no_pop():
     signal, rng = Signal(["C3", "C4"], 250, 0.04), np.random.default_rng(0)
     for invalid, expected in (("gap", {}), ("", {"C3": "popping"})):

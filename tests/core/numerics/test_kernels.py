@@ -49,3 +49,13 @@ def test_no_kernel_takes_a_whole_power():
     powers = [node for kernel in kernels for node in ast.walk(kernel) if isinstance(getattr(node, "op", 0), ast.Pow)]
     assert len(kernels) > 20
     assert [ast.unparse(each) for each in powers if isinstance(each.right, ast.Constant)] == []
+
+
+def test_a_change_of_a_helper_in_another_file_is_compiled(tmp_path):
+    start = "from craniux.numerics.compiled import compiled, inlined\n"
+    (tmp_path / "kernel.py").write_text(f"{start}from helper import f\n@compiled('f8()')\ndef g(): return f()")
+    for value in ("1.0", "20.0"):
+        (tmp_path / "helper.py").write_text(f"{start}@inlined\ndef f(): return {value}")
+        program = [sys.executable, "-B", "-c", "import kernel; print(kernel.g())"]
+        own_cache = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(tmp_path)}
+        assert subprocess.check_output(program, env=own_cache, text=True).strip() == value
