@@ -70,11 +70,14 @@ def compare_pairs(sketch: Array, wide_sketch: Array, live: Array, levels: Array,
                 if sums[one] < nearest[other]:
                     nearest[other], partners[other] = sums[one], one
     for channel in range(count):
-        wide = 0.0
-        for row in range(len(sketch)):
-            difference = wide_sketch[row, channel] - wide_sketch[row, partners[channel]]
-            wide += difference * difference
-        levels[AT_COLOUR, channel] = min(wide / (nearest[channel] + TINY), _HIGHEST_COLOUR)
+        sums[channel] = 0.0
+    for row in range(len(sketch)):
+        these = wide_sketch[row]
+        for channel in range(count):
+            difference = these[channel] - these[partners[channel]]
+            sums[channel] += difference * difference
+    for channel in range(count):
+        levels[AT_COLOUR, channel] = min(sums[channel] / (nearest[channel] + TINY), _HIGHEST_COLOUR)
         nearest[channel] = math.sqrt(nearest[channel] / len(sketch)) if nearest[channel] < math.inf else math.nan
 
 

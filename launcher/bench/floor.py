@@ -33,7 +33,7 @@ class _Source:
         self._ring.producer.commit(block)
         self._ring.chains["acquisition"].inputs.clear()
         block.signal = block.signal.astype(float)
-        if not hasattr(stage, "order"):
+        if not hasattr(stage, "window"):
             return lambda: stage.process(block)
         list(stage.window.advance(block.signal))
         return lambda: stage.row()

@@ -10,8 +10,8 @@ from craniux import Block, Signal
 from craniux.engine.framework_side import framework_side
 from craniux.engines.stages.latency_probe import LatencyProbe
 from craniux.launcher.bench import faults, processing, report, response, suite
-from craniux.launcher.bench.loads import paper_load
-from craniux.launcher.bench.rivals import Ezmsg
+from craniux.launcher.bench.loads import intracortical_load, paper_load
+from craniux.launcher.bench.rivals import Ezmsg, Floor
 from craniux.measuring import Measurement, Target
 from tests.support import Datagrams, cli_json, need_module, refusal, write
 
@@ -25,6 +25,14 @@ def test_craniux_and_the_floor_take_turns_and_the_parts_add_up(tmp_path, monkeyp
     assert {"acquisition.ar-spectrum", "hop to application", "application"} < turns["craniux"].parts.keys()
     for turn in turns.values():
         np.testing.assert_allclose(sum(turn.parts.values())[:10], turn.times)
+
+
+def test_the_floor_counts_spikes_too():
+    load = intracortical_load()
+    load.changes["acquisition.channels"] = 8
+    with closing(Floor()) as floor:
+        floor.prepare(load)
+        assert (floor.take_turn(20).parts["kernel"] > 0).sum() == 20
 
 
 def test_the_peer_does_the_same_work():
