@@ -51,7 +51,7 @@ def status(context: typer.Context, as_json: JsonOption = False) -> None:
     for name, verdict in found["channels"].items():
         by_verdict.setdefault(verdict, []).append(name)
     channels = {verdict: listing(names, 16) for verdict, names in by_verdict.items()}
-    alarms = {str(number): text for number, text in enumerate(found["alarms"], 1)} or []
+    alarms: object = {str(number): text for number, text in enumerate(found["alarms"], 1)} or []
     show(found if as_json else {**found, "processes": processes, "channels": channels, "alarms": alarms}, as_json)
 
 
