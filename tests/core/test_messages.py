@@ -49,7 +49,7 @@ def test_a_handler_must_have_the_name_and_the_answer_of_its_request():
         def on_ping(self, request: Ping) -> int: ...
 
     for server in (Misnamed(), Mistyped()):
-        with pytest.raises(TypeError, match="name and the answer"):
+        with pytest.raises(TypeError, match="must be called on_ping and return"):
             Handlers(server)
 
 
