@@ -48,7 +48,7 @@ def pink_noise(rng, length, rms, rate=160):
     return rms * noise / noise.std()
 
 
-def spoilt(source, path, names, change, start_seconds):
+def spoilt_copy(source, path, names, change, start_seconds):
     """From that time on, `change` makes these channels' samples, in µV, from what they were."""
     raw = read(source)
     samples, start = raw.get_data(), round(start_seconds * raw.info["sfreq"])
