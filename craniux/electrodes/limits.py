@@ -61,9 +61,9 @@ def caveat_for(source: Acquisition, signal: Signal, first_rows: Array) -> str:
     if source.electrode_kind == "none":
         return f"Electrodes are not judged, {risk}"
     is_voltage = signal.unit in VOLTS and signal.rate >= _SLOWEST_SAMPLES_HZ and not _may_be_counts(first_rows)
-    return f"This signal is a voltage but is judged as counts, {risk}" * (
-        source.electrode_kind == "counts" and is_voltage
-    )
+    if source.electrode_kind == "counts" and is_voltage:
+        return f"This signal is a voltage but is judged as counts, {risk}"
+    return ""
 
 
 def kind_of(source: Acquisition, signal: Signal, first_rows: Array) -> str:
