@@ -138,6 +138,9 @@ class SampleJudge:
             measures = (self._hops, (number - 1) % HOPS, self._hop_rows, self._sketches)
             expected = (montage.limits, montage.peers & ~self.left_out, self._trained, self._memory)
             rules.find_faults(*measures, *expected, self._levels, self._partners, self.codes, found)
+            if number < 2 * HOPS and not self._proven.any():
+                # The notches ring at first. Were that taken as usual, all that follows would seem faint.
+                self._memory[tables.USUAL_RHYTHMS] = 0
         else:
             found.fill(tables.GOOD)
         changed = (urgent or self._any_code or found.any()) and self._take_findings(found, whole=True)

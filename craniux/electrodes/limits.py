@@ -36,6 +36,8 @@ class Limits:
     # Of the part above 35 Hz, where a contact's noise shows first. On the scalp, muscles would show there too.
     hiss_above_neighbours: float = NEVER
     above_training: float = NEVER
+    # A muscle also parts a channel from the others, for a while. So one that is louder too is judged this much slower.
+    patience: float = 10.0
 
 
 _RELATIVE = Limits(quiet=0.0, mains=NEVER, above_neighbours=12.0, above_training=20.0)
@@ -44,7 +46,9 @@ KINDS = {
     "eeg": Limits(
         loud=150, wander=600, pop=300, bridge=1.0, white=5.0, white_share=0.85, above_neighbours=12, above_training=12
     ),
-    "ecog": Limits(loud=5000, pop=500, bridge=1.0, above_neighbours=8, hiss_above_neighbours=3.5, above_training=20),
+    "ecog": Limits(
+        loud=5000, pop=500, bridge=1.0, above_neighbours=8, hiss_above_neighbours=3.5, above_training=20, patience=1
+    ),
     "voltage": Limits(loud=5000, pop=500, bridge=1.0, above_neighbours=12, above_training=20),
     "broadband": Limits(loud=5000, pop=4000, bridge=1.0, above_neighbours=12, above_training=20),
     "other": _RELATIVE,
@@ -63,6 +67,13 @@ def caveat_for(source: Acquisition, signal: Signal, first_rows: Array) -> str:
     is_voltage = signal.unit in VOLTS and signal.rate >= _SLOWEST_SAMPLES_HZ and not _may_be_counts(first_rows)
     if source.electrode_kind == "counts" and is_voltage:
         return f"This signal is a voltage but is judged as counts, {risk}"
+    if source.electrode_kind == "other" and is_voltage:
+        return f"This signal is a voltage but is judged without limits in µV, {risk.replace('will', 'may')}"
+    if source.electrode_kind == "auto" and kind_of(source, signal, first_rows) == "other":
+        return (
+            f"The unit '{signal.unit}' is no voltage, so electrodes are only compared with each other and with "
+            "training. If it is one, give it as V, mV or µV."
+        )
     return ""
 
 

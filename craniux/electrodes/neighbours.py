@@ -13,6 +13,7 @@ from craniux.electrodes.tables import (
     DETACHED,
     GOOD,
     JOINED,
+    LOUD,
     PALLOR,
     QUIET,
     TINY,
@@ -82,19 +83,22 @@ def compare_pairs(sketch: Array, wide_sketch: Array, live: Array, levels: Array,
 
 
 @inlined
-def by_likeness(levels: Array, memory: Array, best: float, channel: int, before: int, most_live: bool) -> int:
+def by_likeness(
+    levels: Array, memory: Array, best: float, patience: float, channel: int, before: int, most_live: bool
+) -> int:
     """Electrodes on one head share much of their signal. One that has come off shares none, whatever its noise is like.
 
     It must have been like two others, so that the death of one of those is not laid on it.
     """
     size = levels[AT_LEVEL, channel] / (memory[USUAL_LEVEL, channel] + TINY)
-    held, usual = before in (QUIET, DETACHED), memory[USUAL_LIKENESS, channel]
-    # A muscle also sets a channel apart, but makes it louder.
-    unlikeness = 1 - (best if size < (2.5 if held else 1.5) else usual)
-    memory[UNLIKENESS, channel] += _RECENT_WEIGHT * (unlikeness - memory[UNLIKENESS, channel])
+    held, usual = before in (QUIET, DETACHED, LOUD), memory[USUAL_LIKENESS, channel]
+    louder, change = size > (2.5 if before in (QUIET, DETACHED) else 1.5), 1 - best - memory[UNLIKENESS, channel]
+    memory[UNLIKENESS, channel] += _RECENT_WEIGHT / (patience if louder and change > 0 else 1.0) * change
     faint = size < (0.8 if before == QUIET else 0.6)
     least = _RELATED_AGAIN if held else _UNRELATED_IF_FAINT if faint else _UNRELATED
     if usual > _ALIKE and (faint or most_live) and 1 - memory[UNLIKENESS, channel] < least * usual:
+        if louder or (before == LOUD and size > 1):
+            return LOUD
         return QUIET if faint and before != DETACHED else DETACHED
     return GOOD
 

@@ -43,13 +43,14 @@ from craniux.numerics.compiled import compiled, inlined
 
 # The rows of the limits, in the order of `Limits`.
 _QUIET, _LOUD, _WANDER, _MAINS, POP_LIMIT, _BRIDGE, _WHITE = range(7)
-_WHITE_SHARE, _ABOVE_NEIGHBOURS, _HISS_ABOVE_NEIGHBOURS, _ABOVE_TRAINING = range(7, 11)
+_WHITE_SHARE, _ABOVE_NEIGHBOURS, _HISS_ABOVE_NEIGHBOURS, _ABOVE_TRAINING, _PATIENCE = range(7, 12)
 
 _RAILED_SHARE = 0.12
 _BELOW_NEIGHBOURS, _BELOW_TRAINING, _BELOW_TRAINING_IF_WHITER = 0.1, 0.12, 0.25
 _HUM_MICROVOLTS = 150.0
+_STEEPEST_TILT, _LEAST_HISS_AT_160_HZ = 1.5, math.sqrt(13 / 30)
 _TREND_WEIGHT, _WHITE_WEIGHT, _TILT_WEIGHT = 1 / 24, 1 / 12, 1 / 4
-_ALL_SUDDENLY_WEAKER, _ONE_SUDDENLY_WEAKER = 0.58, 0.33
+_ALL_SUDDENLY_WEAKER, _ONE_SUDDENLY_WEAKER, _BELOW_RECENT = 0.58, 0.33, 0.72
 _ALL_WEAKER, _ONE_WEAKER, _ALL_STRONGER, _ONE_STRONGER = (math.log(each) for each in (0.7, 0.58, 1.8, 3.0))
 # Once made, a remark on levels stands until they are this much nearer to training.
 _HYSTERESIS = math.log(1.15)
@@ -127,10 +128,13 @@ def _only_hisses(
     least_hiss = math.sqrt(max(0.3 * rate - 35, 12.0) / 30)
     white = rhythms < limit * ease and slow < 0.75 * ease * rhythms and hiss > least_hiss / ease * rhythms
     # At a low rate, half a second of faint EEG often passes those tests. This ratio parts the two more widely.
-    tilt = min(max(math.log(hiss / (slow + TINY)), -0.7), 1.5)
+    tilt = min(max(math.log(hiss / (slow + TINY)), -0.7), _STEEPEST_TILT)
     memory[TILT, channel] += _TILT_WEIGHT * (tilt - memory[TILT, channel])
-    white = white and memory[TILT, channel] > (0.1 if before == QUIET else 0.35)
-    memory[WHITE_SHARE, channel] += _WHITE_WEIGHT * (white - memory[WHITE_SHARE, channel])
+    margin = memory[TILT, channel] - (0.1 if before == QUIET else 0.35)
+    white = white and margin > 0
+    # A higher rate has more room for hiss. Without a fall to go by, it takes that much more.
+    plainly = white and margin > min(math.log(least_hiss / _LEAST_HISS_AT_160_HZ), _STEEPEST_TILT / 2)
+    memory[WHITE_SHARE, channel] += _WHITE_WEIGHT * (plainly - memory[WHITE_SHARE, channel])
     usual = memory[USUAL_RHYTHMS, channel]
     if before == QUIET and slow > 4 * rhythms:
         # A blink or a look shows that it lives, at a lower gain.
@@ -143,6 +147,18 @@ def _only_hisses(
         capped = min(rhythms, 3 * limit, 1.3 * usual if usual > 0 else math.inf)
         memory[USUAL_RHYTHMS, channel] = usual * (capped / usual) ** USUAL_WEIGHT if usual > 0 else capped
     return False
+
+
+@inlined
+def _most_fell(level_ratios: Array, hiss_ratios: Array, hiss_trend: Array, live: Array) -> bool:
+    """The hiss must have fallen just now, or any ERD would count once a tense subject has relaxed."""
+    known = lower = fallen = 0
+    for channel in range(len(live)):
+        if live[channel] and hiss_ratios[channel] > 0:
+            known, lower = known + 1, lower + (level_ratios[channel] < _ALL_SUDDENLY_WEAKER)
+            fallen += hiss_ratios[channel] < min(_ALL_SUDDENLY_WEAKER, _BELOW_RECENT * math.exp(hiss_trend[channel]))
+    # Of two leads, one is enough.
+    return min(lower, fallen) > (known // 2 if known > 2 else 0)
 
 
 @inlined
@@ -200,7 +216,9 @@ def find_faults(
     middle, middle_mains = _median(levels[AT_LEVEL], live), _median(levels[AT_MAINS], live)
     middle_recent, middle_hiss = _median(recent, live), _median(levels[AT_HISS], live)
     middle_ratio, middle_hiss_ratio = _median(level_ratios, live), _median(hiss_ratios, live)
-    middle_trend = _shift(_median(memory[LEVEL_TREND], live), _median(memory[HISS_TREND], live))
+    all_fell = _most_fell(level_ratios, hiss_ratios, memory[HISS_TREND], live)
+    middle_level_trend = _median(memory[LEVEL_TREND], live)
+    middle_trend = _shift(middle_level_trend, _median(memory[HISS_TREND], live))
     for channel in range(count):
         if GOOD < before[channel] <= POPPING:
             memory[LEVEL_TREND, channel] = memory[HISS_TREND, channel] = 0.0
@@ -228,7 +246,8 @@ def find_faults(
             limit = limits[_BRIDGE, channel]
             found[channel] = by_bridges(levels, trained, memory, limit, channel, partners[channel], before[channel])
         if living >= 3:
-            apart = by_likeness(levels, memory, best[channel], channel, before[channel], living >= 0.8 * all_peers)
+            patience, most_live = limits[_PATIENCE, channel], living >= 0.8 * all_peers
+            apart = by_likeness(levels, memory, best[channel], patience, channel, before[channel], most_live)
             found[channel] = found[channel] or apart
         if GOOD < found[channel] <= POPPING:
             continue
@@ -244,14 +263,16 @@ def find_faults(
             level_trend, hiss_trend = memory[LEVEL_TREND], memory[HISS_TREND]
             level_trend[channel] = _follow(level_trend[channel], level_ratios[channel])
             hiss_trend[channel] = _follow(hiss_trend[channel], hiss_ratios[channel])
-            own = _shift(level_trend[channel], hiss_trend[channel])
+            own, shared = _shift(level_trend[channel], hiss_trend[channel]), middle_trend
+            if before[channel] == WEAKER:
+                # A muscle may bring the hiss back, while the rhythms that decoders read are still weak.
+                own, shared = level_trend[channel], middle_level_trend
             ease = _HYSTERESIS if before[channel] >= WEAKER else 0.0
-            sudden = max(middle_ratio, middle_hiss_ratio) < _ALL_SUDDENLY_WEAKER * (1.3 if ease else 1.0)
-            sudden |= max(level_ratios[channel], hiss_ratios[channel]) < _ONE_SUDDENLY_WEAKER * (1.6 if ease else 1.0)
+            sudden = all_fell or max(level_ratios[channel], hiss_ratios[channel]) < _ONE_SUDDENLY_WEAKER
             if sudden:
                 level_trend[channel] = min(level_trend[channel], _ONE_WEAKER)
                 hiss_trend[channel] = min(hiss_trend[channel], _ONE_WEAKER)
-            if sudden or own < _ONE_WEAKER + ease or middle_trend < _ALL_WEAKER + ease:
+            if sudden or own < _ONE_WEAKER + ease or shared < _ALL_WEAKER + ease:
                 found[channel] = WEAKER
-            elif own > _ONE_STRONGER - ease or middle_trend > _ALL_STRONGER - ease:
+            elif own > _ONE_STRONGER - ease or shared > _ALL_STRONGER - ease:
                 found[channel] = STRONGER

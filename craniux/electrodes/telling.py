@@ -8,9 +8,10 @@ from craniux.errors import listing
 _ADVICE = {
     verdicts.FLAT: "Check the lead and its plug.",
     verdicts.RAILED: "The amplifier is at the end of its range. Reseat the electrode, or lower the gain.",
-    verdicts.QUIET: "Check for a short or a lead that has come off, and the signal's unit.",
+    verdicts.QUIET: "Check for a short or a lead that has come off, and the signal's unit. If it is alive and only "
+    "faint, lower acquisition.quiet_microvolts.",
     verdicts.DETACHED: "Each has stopped sharing any signal with the others. Check for a lead that has come off.",
-    verdicts.LOUD: "Check the contact and the reference, and the signal's unit.",
+    verdicts.LOUD: "Check the contact and the reference, the subject's muscles, and the signal's unit.",
     verdicts.MAINS: "Check the contact and the ground. A `notch` stage helps only while the channel is still usable.",
     verdicts.BRIDGED: "Each reads the same as another. Wipe the gel from between them.",
     verdicts.POPPING: "Add gel, and fix the lead so that it cannot move.",

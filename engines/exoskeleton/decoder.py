@@ -97,6 +97,7 @@ class EegEog(RenewingDecoder):
     )
     beyond = Output("1 for each hand whose ERD is beyond its threshold, before the dwell.", axes=["hand"], plot="")
     advice = Output("What the subject is told of a calibration with which attempts would fail.", plot="")
+    looks_unreliable = Output("Given while the eye run has to be repeated, since a look might stop no hand.", plot="")
     eye = Output("The block's most sideways sample: horizontal, and any vertical.", unit="µV", axes=["axis"], plot="")
     erd = Output("ERD for the left and the right hand.", unit="%", axes=["hand"], plot="")
 
@@ -172,7 +173,7 @@ class EegEog(RenewingDecoder):
         spectra = block.features.reshape(self.input_signal.shape)[self._motor]
         beyond = self._lasting(self._desynchronised(spectra), block) if self.has_spectra else (False, False)
         if self._eyes_outdated:
-            beyond = (False, False)
+            beyond, self.looks_unreliable = (False, False), True
         if self._advice:
             self.advice = self._advice
         self.control = np.array([looks.crossed, looks.began, looks.short, looks.held, *beyond], float)

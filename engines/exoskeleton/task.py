@@ -96,6 +96,10 @@ class Bilateral(Application):
     def process(self, block: Block) -> None:
         crossed, new, short, long, left, right = block.control[self._controls].tolist()
         commands = Commands(crossed > 0, _side(new), _side(short), _side(long), (left > 0, right > 0))
+        if self.running == "run_task" and block.get("looks_unreliable"):
+            # The computer would close a hand that is to be stopped, and the grasps would count as the subject's misses.
+            self.end_run()
+            self.warn("The task is ended, since a look might not stop a hand. Repeat the eye run, and then the task.")
         if block.invalid:
             # Of an invalid block only a veto counts, or the closing would go on once blocks are valid again.
             if commands.crossed:

@@ -12,10 +12,21 @@ from tests.real_signals import for_seconds, texts
 from tests.support import Datagrams, cli, cli_json, eventually, write
 
 
-@pytest.mark.parametrize(("kind", "words"), [("none", "are not judged"), ("counts", "judged as counts"), ("eeg", "")])
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [("none", "are not judged"), ("counts", "judged as counts"), ("other", "without limits"), ("eeg", "")],
+)
 def test_a_kind_that_takes_the_protection_away_is_warned_of(kind, words):
     warnings = texts(LocalRing(load_session("move-idle", {"acquisition.electrode_kind": kind}), 1, 2))
     assert [words in text for text in warnings] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(("unit", "warned"), [("uVV", True), ("uV", False)])
+def test_a_unit_that_takes_the_limits_away_is_warned_of(unit, warned):
+    np.savez("eeg.npz", signal=10 * np.random.default_rng(0).standard_normal((500, 4)), rate=250)
+    changes = {"acquisition.file": "eeg.npz", "acquisition.unit": unit, "acquisition.stages": []}
+    warnings = texts(LocalRing(load_session("playback", changes), 1, 1))
+    assert any("'uVV' is no voltage" in text for text in warnings) == warned
 
 
 @pytest.mark.parametrize(("limit", "value"), [("loud", 150e-6), ("pop", 0.3), ("quiet", 700), ("quiet", 0.7e-6)])

@@ -38,12 +38,19 @@ def test_no_hand_closes_while_a_look_could_not_stop_it():
     assert any("until the eye run has been repeated" in text for text in texts(for_seconds(turns, 25)))
     ring.apply(action="application.practise")
     assert not closes(for_seconds(turns, 40)) and "eye run" in on_display(ring)
+    ring.apply(action="application.run_task")
+    refused = for_seconds(turns, 200)
+    assert not closes(refused) and any("The task is ended" in text for text in texts(refused))
+    assert not ring.chains["application"].engine.outcomes
     ring.apply({"processing.collect": True}, "processing.clear_examples")
     ring.apply(action="application.cue_looks")
     for_seconds(turns, 140)
     ring.apply({"processing.collect": False}, "processing.calibrate_eyes")
     ring.apply(action="application.practise")
     assert closes(for_seconds(turns, 40))
+    ring.apply(action="application.run_task")
+    for_seconds(turns, 30)
+    assert ring.chains["application"].engine.outcomes
 
 
 def test_the_exoskeleton_names_an_excluded_electrode_that_it_needs():
