@@ -240,7 +240,8 @@ class ElectrodeJudge:
         self.report = verdicts.Report()
 
     def _start(self, raw: Array) -> None:
-        self.kind, self.caveat = kind_of(self.source, self._signal, raw), caveat_for(self.source, self._signal, raw)
+        self.kind = kind_of(self.source, self._signal, raw)
+        self.caveat = caveat_for(self.source, self._signal, raw, self.kind)
         if self.kind == "counts":
             self._judge = CountJudge(self._signal)
         elif self.kind != "none":

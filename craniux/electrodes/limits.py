@@ -59,17 +59,17 @@ def _may_be_counts(rows: Array) -> bool:
     return bool(((rows >= 0) & (rows < 256) & (rows == np.round(rows))).all())
 
 
-def caveat_for(source: Acquisition, signal: Signal, first_rows: Array) -> str:
-    """A warning, if the kind that the user has chosen takes the protection away."""
-    risk = "so a dead electrode will go unnoticed, and can command a device. Set acquisition.electrode_kind to auto."
-    if source.electrode_kind == "none":
-        return f"Electrodes are not judged, {risk}"
+def caveat_for(source: Acquisition, signal: Signal, first_rows: Array, kind: str) -> str:
+    """A warning, if the user's choice or the signal's unit takes protection away. `kind` is what `kind_of` gave."""
+    risk = "go unnoticed, and can command a device. Set acquisition.electrode_kind to auto."
+    if kind == "none":
+        return f"Electrodes are not judged, so a dead electrode will {risk}"
     is_voltage = signal.unit in VOLTS and signal.rate >= _SLOWEST_SAMPLES_HZ and not _may_be_counts(first_rows)
     if source.electrode_kind == "counts" and is_voltage:
-        return f"This signal is a voltage but is judged as counts, {risk}"
+        return f"This signal is a voltage but is judged as counts, so a dead electrode will {risk}"
     if source.electrode_kind == "other" and is_voltage:
-        return f"This signal is a voltage but is judged without limits in µV, {risk.replace('will', 'may')}"
-    if source.electrode_kind == "auto" and kind_of(source, signal, first_rows) == "other":
+        return f"This signal is a voltage but is judged without limits in µV, so a dead electrode may {risk}"
+    if source.electrode_kind == "auto" and kind == "other":
         return (
             f"The unit '{signal.unit}' is no voltage, so electrodes are only compared with each other and with "
             "training. If it is one, give it as V, mV or µV."

@@ -91,11 +91,12 @@ def by_likeness(
     It must have been like two others, so that the death of one of those is not laid on it.
     """
     size = levels[AT_LEVEL, channel] / (memory[USUAL_LEVEL, channel] + TINY)
-    held, usual = before in (QUIET, DETACHED, LOUD), memory[USUAL_LIKENESS, channel]
-    louder, change = size > (2.5 if before in (QUIET, DETACHED) else 1.5), 1 - best - memory[UNLIKENESS, channel]
+    was_dead, usual = before in (QUIET, DETACHED), memory[USUAL_LIKENESS, channel]
+    louder = size > (2.5 if was_dead else 1.5)
+    change = 1 - best - memory[UNLIKENESS, channel]
     memory[UNLIKENESS, channel] += _RECENT_WEIGHT / (patience if louder and change > 0 else 1.0) * change
     faint = size < (0.8 if before == QUIET else 0.6)
-    least = _RELATED_AGAIN if held else _UNRELATED_IF_FAINT if faint else _UNRELATED
+    least = _RELATED_AGAIN if was_dead or before == LOUD else _UNRELATED_IF_FAINT if faint else _UNRELATED
     if usual > _ALIKE and (faint or most_live) and 1 - memory[UNLIKENESS, channel] < least * usual:
         if louder or (before == LOUD and size > 1):
             return LOUD

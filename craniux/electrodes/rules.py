@@ -48,7 +48,7 @@ _WHITE_SHARE, _ABOVE_NEIGHBOURS, _HISS_ABOVE_NEIGHBOURS, _ABOVE_TRAINING, _PATIE
 _RAILED_SHARE = 0.12
 _BELOW_NEIGHBOURS, _BELOW_TRAINING, _BELOW_TRAINING_IF_WHITER = 0.1, 0.12, 0.25
 _HUM_MICROVOLTS = 150.0
-_STEEPEST_TILT, _LEAST_HISS_AT_160_HZ = 1.5, math.sqrt(13 / 30)
+_STEEPEST_TILT = 1.5
 _TREND_WEIGHT, _WHITE_WEIGHT, _TILT_WEIGHT = 1 / 24, 1 / 12, 1 / 4
 _ALL_SUDDENLY_WEAKER, _ONE_SUDDENLY_WEAKER, _BELOW_RECENT = 0.58, 0.33, 0.72
 _ALL_WEAKER, _ONE_WEAKER, _ALL_STRONGER, _ONE_STRONGER = (math.log(each) for each in (0.7, 0.58, 1.8, 3.0))
@@ -114,6 +114,12 @@ def _by_limits(hops: Array, limits: Array, levels: Array, wide: float, channel: 
 
 
 @inlined
+def _least_hiss(rate: float) -> float:
+    """What white noise has above 35 Hz, even behind a low-pass at 0.3 of the rate. A faint rhythm has less."""
+    return math.sqrt(max(0.3 * rate - 35, 12.0) / 30)
+
+
+@inlined
 def _only_hisses(
     levels: Array, wide: float, limits: Array, memory: Array, channel: int, before: int, rate: float
 ) -> bool:
@@ -124,8 +130,7 @@ def _only_hisses(
     level, hiss, limit = levels[AT_LEVEL, channel], levels[AT_HISS, channel], limits[_WHITE, channel]
     rhythms = math.sqrt(max(level * level - hiss * hiss, TINY))
     slow, ease = math.sqrt(max(wide * wide - level * level, 0.0)), 1.3 if before == QUIET else 1.0
-    # What white noise has above 35 Hz, even behind a low-pass at 0.3 of the rate. A faint rhythm has less.
-    least_hiss = math.sqrt(max(0.3 * rate - 35, 12.0) / 30)
+    least_hiss = _least_hiss(rate)
     white = rhythms < limit * ease and slow < 0.75 * ease * rhythms and hiss > least_hiss / ease * rhythms
     # At a low rate, half a second of faint EEG often passes those tests. This ratio parts the two more widely.
     tilt = min(max(math.log(hiss / (slow + TINY)), -0.7), _STEEPEST_TILT)
@@ -133,7 +138,7 @@ def _only_hisses(
     margin = memory[TILT, channel] - (0.1 if before == QUIET else 0.35)
     white = white and margin > 0
     # A higher rate has more room for hiss. Without a fall to go by, it takes that much more.
-    plainly = white and margin > min(math.log(least_hiss / _LEAST_HISS_AT_160_HZ), _STEEPEST_TILT / 2)
+    plainly = white and margin > min(math.log(least_hiss / _least_hiss(160.0)), _STEEPEST_TILT / 2)
     memory[WHITE_SHARE, channel] += _WHITE_WEIGHT * (plainly - memory[WHITE_SHARE, channel])
     usual = memory[USUAL_RHYTHMS, channel]
     if before == QUIET and slow > 4 * rhythms:

@@ -13,7 +13,6 @@ from craniux.electrodes.telling import VerdictLog
 from craniux.engine.level_history import LevelHistory
 from craniux.numerics.filters import high_pass_sections, notch_sections
 from craniux.offline.local_ring import LocalRing
-from craniux.readers.recording import open_recording
 from craniux.session.files import load_session
 
 SOURCES = {
@@ -168,26 +167,6 @@ def test_a_break_in_the_signal_is_no_pop():
         block.invalid = invalid
         judge.judge(block)
         assert judge.report.verdicts == expected
-
-
-@pytest.mark.parametrize(
-    ("pattern", "most"),
-    [("p300/*.dat", 0), ("p300/*.fif", 0), ("reach/*.mat", 0), ("monkey_ecog/*.mat", 16), ("eegmmidb/*R0[148].edf", 8)],
-)
-def test_unspoilt_recordings_pass(data, pattern, most):
-    """`most` is how many channels their decoders can do without."""
-    paths = sorted(data.glob(pattern))
-    assert paths
-    for path in paths:
-        recording = open_recording(path)
-        rows, signal = (
-            recording.read(0, len(recording)) * recording.scale,
-            Signal(recording.channels, recording.rate, 0.1),
-        )
-        recording.close()
-        trained = verdicts_on(rows, signal, [signal.block_size])[2]
-        found = verdicts_on(rows, signal, [signal.block_size], trained)[1]
-        assert np.mean([len(each.bad) > most for each in found]) < 0.02, path.name
 
 
 @given(st.lists(st.tuples(st.integers(0, 40), st.booleans()), max_size=30))

@@ -1,5 +1,7 @@
 """The judge on real recordings: what it must keep hold of, and what it must let pass."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -12,16 +14,16 @@ from tests.real_signals import pink_noise
 MOTOR = ["C1..", "C3..", "C5..", "Cp3."]
 
 
-def recorded(path, names=None, seconds=120):
+def recorded(path, names=None, seconds=120, block_seconds=0.125):
     recording = open_recording(path)
-    rows = recording.read(0, min(len(recording), round(seconds * recording.rate))) * recording.scale
+    rows = recording.read(0, round(min(len(recording), seconds * recording.rate))) * recording.scale
     recording.close()
     names = names or list(recording.channels)
-    return rows[:, [recording.channels.index(name) for name in names]], Signal(names, recording.rate, 0.125)
+    return rows[:, [recording.channels.index(name) for name in names]], Signal(names, recording.rate, block_seconds)
 
 
 def reports(rows, signal, training=None):
-    """Eight a second."""
+    """One for each block."""
     trained = None if training is None else verdicts_on(training, signal, [signal.block_size])[2]
     return verdicts_on(rows, signal, [signal.block_size], trained)[1]
 
@@ -34,6 +36,20 @@ def come_off(rows, column, start, length, size, rate):
     spoilt = rows.copy()
     spoilt[start : start + length, column] = before[-1] + (noise - noise[0]) * size * levels[0] / levels[1]
     return spoilt
+
+
+@pytest.mark.parametrize(
+    ("pattern", "most"),
+    [("p300/*.dat", 0), ("p300/*.fif", 0), ("reach/*.mat", 0), ("monkey_ecog/*.mat", 16), ("eegmmidb/*R0[148].edf", 8)],
+)
+def test_unspoilt_recordings_pass(data, pattern, most):
+    """`most` is how many channels their decoders can do without."""
+    paths = sorted(data.glob(pattern))
+    assert paths
+    for path in paths:
+        rows, signal = recorded(path, seconds=math.inf, block_seconds=0.1)
+        found = reports(rows, signal, rows)
+        assert np.mean([len(each.bad) > most for each in found]) < 0.02, path.name
 
 
 @pytest.mark.parametrize(("start", "size"), [(20, 0.7), (20, 1), (55, 1.3), (80, 1)])
