@@ -1,6 +1,7 @@
 """Where Craniux keeps a user's own files, and how it writes them."""
 
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,12 @@ from craniux.errors import CraniuxError
 def user_folder() -> Path:
     """Keys, the list of live sessions and rescued records: `CRANIUX_HOME`, or `.craniux` in the home folder."""
     return Path(os.environ.get("CRANIUX_HOME") or Path.home() / ".craniux")
+
+
+def second_places() -> list[Path]:
+    """Where records go that cannot reach the output folder, the best first."""
+    user = f"-{os.getuid()}" if hasattr(os, "getuid") else ""
+    return [user_folder().absolute() / "rescued", Path(tempfile.gettempdir()) / f"craniux-rescued{user}"]
 
 
 @contextmanager

@@ -64,6 +64,7 @@ class Limits(Table):
     hang_seconds: float = Field(default=2.5, ge=0.5, le=1e6)
     stall_seconds: float = Field(default=0.25, gt=0)
     stale_seconds: float = Field(default=0.25, gt=0)
+    stop_seconds: float = Field(default=60, ge=1, le=1e6)
 
 
 class NetworkTable(Table):

@@ -22,6 +22,8 @@ from craniux.transport.calls import Answerer, Handlers
 from craniux.transport.network import Network
 
 _FORGET_SECONDS = 24 * 3600.0
+# A launcher asks ten times a second. After this long, nobody could press Stop.
+_UNATTENDED_SECONDS = 1.5
 
 log = logging.getLogger("craniux.agent")
 
@@ -31,6 +33,7 @@ class _HostedSession:
     children: ChildProcesses
     heard_at: float = field(default_factory=time.monotonic)
     closing: threading.Thread | None = None
+    stop_seconds: float = 0.0
 
 
 class Agent:
@@ -52,6 +55,7 @@ class Agent:
                 self._answerer.serve_next(200)
                 for session, hosted in list(self._sessions.items()):
                     silent = time.monotonic() - hosted.heard_at
+                    hosted.children.pulse.launcher_is_silent = silent > _UNATTENDED_SECONDS
                     if silent > _FORGET_SECONDS:
                         del self._sessions[session]
                     elif silent > self._silence and not hosted.closing:
@@ -60,8 +64,9 @@ class Agent:
                         )
                         self._close(session)
         finally:
-            for session, hosted in self._sessions.items():
+            for session in self._sessions:
                 self._close(session)
+            for hosted in self._sessions.values():
                 if hosted.closing:
                     hosted.closing.join()
             self._network.close()
@@ -79,9 +84,11 @@ class Agent:
         if isinstance(setup, RecorderSetup):
             setup.out = str(self._recording_folder(setup.out))
         if session not in self._sessions or self._sessions[session].closing:
-            count = self._sessions[session].children.report(0).after if session in self._sessions else 0
+            count = self._sessions[session].children.report(0, float("inf")).after if session in self._sessions else 0
             placement = Placement(self._key, self._address, request.ports, self._folders)
             self._sessions[session] = _HostedSession(ChildProcesses(placement, count))
+        if isinstance(setup, RecorderSetup):
+            self._sessions[session].stop_seconds = setup.stop_seconds
         self._sessions[session].children.start(request.life, setup)
         log.info("Session %s: %s is started.", session, setup.role)
 
@@ -109,6 +116,8 @@ class Agent:
     def _close(self, session: str) -> None:
         hosted = self._sessions.get(session)
         if hosted and not hosted.closing:
-            hosted.closing = threading.Thread(target=hosted.children.close, daemon=True)
+            hosted.closing = threading.Thread(
+                target=hosted.children.close, args=(hosted.stop_seconds + 5,), daemon=True
+            )
             hosted.closing.start()
             log.info("Session %s is closed.", session)

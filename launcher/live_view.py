@@ -2,7 +2,6 @@
 
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 from rich.console import Console, Group, RenderableType
@@ -22,18 +21,18 @@ _COLUMNS, _ROWS = 34, 17
 _LINE_SECONDS = 10.0
 
 
-def follow(session: Session, interrupted: Callable[[], bool], plain_lines: bool) -> None:
-    """Show the session until it has stopped, or `interrupted` says so."""
+def follow(session: Session, plain_lines: bool) -> None:
+    """Show the session until it has stopped."""
     console = Console(stderr=True)
     if console.is_terminal and not console.is_dumb_terminal and not plain_lines:
-        _follow_live(session, interrupted, console)
+        _follow_live(session, console)
     else:
-        _follow_in_lines(session, interrupted)
+        _follow_in_lines(session)
 
 
-def _follow_in_lines(session: Session, interrupted: Callable[[], bool]) -> None:
+def _follow_in_lines(session: Session) -> None:
     shown, shown_at, shown_block, alarms = None, 0.0, 0, list[str]()
-    while (status := session.status())["state"] != "stopped" and not interrupted():
+    while (status := session.status())["state"] != "stopped":
         now = (status["state"], status["protocol"].get("number"))
         if now != shown or (time.monotonic() - shown_at > _LINE_SECONDS and status["block"] != shown_block):
             shown, shown_at, shown_block = now, time.monotonic(), status["block"]
@@ -47,10 +46,10 @@ def _follow_in_lines(session: Session, interrupted: Callable[[], bool]) -> None:
         time.sleep(0.05)
 
 
-def _follow_live(session: Session, interrupted: Callable[[], bool], console: Console) -> None:
+def _follow_live(session: Session, console: Console) -> None:
     scenes, shapes = ViewSubscriber(session, "application", scenes=True), []
     with Live(console=console, auto_refresh=False, transient=True) as live:
-        while (status := session.status())["state"] != "stopped" and not interrupted():
+        while (status := session.status())["state"] != "stopped":
             if status["paced"]:
                 scenes.follow(status)
             for scene in scenes.take()[-1:]:

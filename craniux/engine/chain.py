@@ -3,7 +3,7 @@
 A chain knows no socket, file or clock. The ring, `evaluate` and `replay` all run the same one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from craniux.engine.block import Array
 from craniux.engine.framework_side import Activity, Job
 from craniux.engine.level_history import LevelHistory
 from craniux.engine.slot import Slot
-from craniux.errors import CraniuxError, unknown
+from craniux.errors import CraniuxError, listing, unknown
 from craniux.messages.blocks import Order
 from craniux.messages.inputs import (
     CallAction,
@@ -25,7 +25,7 @@ from craniux.messages.inputs import (
 )
 from craniux.messages.levels import TrainedLevels
 from craniux.messages.parts import PartConfig, PartDescription, Settings
-from craniux.messages.snapshots import ChainState
+from craniux.messages.snapshots import ChainState, PartState
 from craniux.signals import Signal
 
 
@@ -170,6 +170,16 @@ class Chain:
             self.activity.trials, self.activity.schedule_count = old.activity.trials, old.activity.schedule_count
         if self.held.shape == old.held.shape:
             self.held = old.held
+        for before in old.slots.values():
+            if before not in self.slots.values():
+                self._mention_loss(before)
+
+    def _mention_loss(self, slot: Slot) -> None:
+        count, activity = sum(map(len, slot.example_stores().values())), slot.side.activity
+        actions = [*activity.running, *(action for _, action in activity.jobs.values())]
+        if lost := [f"its {count} examples"] * bool(count) + [f"its unfinished {action}" for action in actions]:
+            text = f"{slot.key} was made anew, without {listing(lost)}. The runs so far hold their signal."
+            self.events.append(["warning", slot.key, text])
 
     def locate(self, key: str) -> tuple[Slot, str]:
         """The slot and the name in `parameter` or `stage.parameter`."""
@@ -230,13 +240,15 @@ class Chain:
         match given:
             case SetParameters():
                 given = SetParameters(values := self.change(given.changes))
+                self._forget_failures(values)
             case LoadSettings():
                 self.load(given.settings)
             case CallAction():
                 slot, name = self.locate(given.action)
                 # Recorded first: an action that refuses half-way may have changed state, and replay must follow.
                 self.inputs.append(given)
-                self.last_failures.pop(f"{slot.key}.{name}", None)
+                slot.side.activity.failures.pop(name, None)
+                self._forget_failures([given.action])
                 slot.act(name, given.arguments)
                 self.events.append(["action", slot.key, name])
                 return values
@@ -251,6 +263,19 @@ class Chain:
                 self.engine.devices_stopped()
         self.inputs.append(given)
         return values
+
+    def _forget_failures(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            self.failures.pop(f"{self.role}.{key}", None)
+            self.last_failures.pop(f"{self.role}.{key}", None)
+
+    def known_failures(self) -> dict[str, str]:
+        """Also those that no block has carried yet."""
+        return self.last_failures | {
+            f"{slot.key}.{action}": f"{slot.key}.{action}: {cause}"
+            for slot in self.slots.values()
+            for action, cause in slot.side.activity.failures.items()
+        }
 
     def obey(self, orders: list[Order]) -> None:
         """Carry out the protocol's orders for this role that it has not had yet."""
@@ -335,8 +360,9 @@ class Chain:
     def describe(self) -> list[PartDescription]:
         return [slot.describe() for slot in self.slots.values()]
 
-    def state(self, checkpoint: bool = False) -> ChainState:
-        slots = {name: slot.state(checkpoint) for name, slot in self.slots.items()}
+    def state(self, slots: dict[str, PartState] | None = None) -> ChainState:
+        """A checkpoint gives `slots` of its own making."""
+        slots = slots or {name: slot.state() for name, slot in self.slots.items()}
         return ChainState(
             slots, self.held, self.last_invalid, self.last_order, self.forced_invalid, self.messages, self.last_bad
         )
@@ -346,8 +372,3 @@ class Chain:
             self.slots[name].restore(saved)
         self.held, self.last_invalid, self.last_order = state.held, state.last_invalid, state.last_order
         self.forced_invalid, self.last_bad, self.messages = state.forced_invalid, state.last_bad, list(state.messages)
-
-    def abandon_jobs(self, cause: str) -> None:
-        for slot in self.slots.values():
-            for number in list(slot.side.activity.jobs):
-                slot.land(number, None, cause)

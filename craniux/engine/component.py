@@ -9,6 +9,7 @@ import numpy as np
 from craniux.engine.declarations import Declaration, Model, Output, Param
 from craniux.engine.framework_side import ATTRIBUTE, FrameworkSide, Job, framework_side
 from craniux.engine.state import UnsavableError, detached, freeze
+from craniux.engine.training import Examples, describe_forgetting
 from craniux.errors import CraniuxError, unknown
 from craniux.messages.parts import Declarations
 from craniux.signals import Signal
@@ -115,6 +116,9 @@ class Component:
             raise CraniuxError(
                 f"background() takes arrays, numbers, text, containers and dataclasses, but {error}."
             ) from None
+        for each in arguments:
+            if isinstance(each, Examples) and (forgetting := describe_forgetting(each)):
+                self.warn(f"This training does not get every example. {forgetting}")
         activity = framework_side(self).activity
         activity.job_count += 1
         activity.jobs[activity.job_count] = [

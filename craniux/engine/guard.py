@@ -5,7 +5,7 @@ from dataclasses import replace
 from craniux.engine import verdicts
 from craniux.engine.block import Block
 from craniux.engine.chain import Chain
-from craniux.engine.training import Examples
+from craniux.engine.training import Examples, describe_forgetting
 from craniux.errors import listing
 from craniux.messages.levels import TrainedLevels
 
@@ -61,6 +61,9 @@ class DecoderGuard:
         if int(block.time / _MARK_SECONDS) != int((block.time + block.seconds) / _MARK_SECONDS):
             for examples in self._example_stores():
                 examples.mark(block.time + block.seconds)
+                if not examples.told_of_forgetting and (forgetting := describe_forgetting(examples)):
+                    examples.told_of_forgetting = True
+                    chain.events.append(["warning", "processing", forgetting])
         measuring = any(slot.side.activity.running for slot in self._slots)
         if measuring and not self._was_measuring:
             # What is measured from here on is to be compared with the levels from here on.
@@ -81,7 +84,7 @@ class DecoderGuard:
         return any(action in slot.side.activity.running for slot, action in self._renewals)
 
     def _example_stores(self) -> list[Examples]:
-        return [each for slot in self._slots for each in vars(slot.component).values() if type(each) is Examples]
+        return [each for slot in self._slots for each in slot.example_stores().values()]
 
     def _forget_spoilt_examples(self, block: Block) -> None:
         chain = self._chain

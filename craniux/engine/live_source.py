@@ -13,6 +13,7 @@ import numpy as np
 
 from craniux.engine.block import Array, Block, Marker
 from craniux.engine.declarations import Param
+from craniux.engine.outages import Arrival, OutageWatch, outage_clock
 from craniux.engine.roles import Acquisition
 from craniux.errors import CraniuxError
 from craniux.signals import Signal
@@ -50,6 +51,10 @@ class LiveSource(Acquisition):
         """Wait at most about 0.2 s for data, and `push` it."""
         raise NotImplementedError(f"{type(self).__name__} needs a receive method that calls self.push.")
 
+    def knows_its_losses(self) -> bool:
+        """Whether `push` is told of every loss, as from a counter. If not, a silence is measured by the clock."""
+        return False
+
     def process(self, block: Block) -> None:
         """Set outputs for a block, such as counts of packets. This alone runs in the loop."""
 
@@ -86,6 +91,8 @@ class _Packet:
     streams: dict[str, Array]
     # The age of the first sample on arrival, if it came in a backlog.
     age: float
+    # Whether `lost` is by the clock.
+    estimated: bool = False
 
 
 @dataclass
@@ -97,6 +104,7 @@ class Delivery:
     lost: int = 0
     markers: list[Marker] = field(default_factory=list)
     streams: dict[str, Array] = field(default_factory=dict)
+    estimated: bool = False
 
 
 class Feed:
@@ -111,7 +119,10 @@ class Feed:
         self._pushed = self._taken = self._lost = 0
         self._keeping = False
         self._last_arrival_ns = time.perf_counter_ns()
+        self._last_arrival = outage_clock()
         self._first_arrival_ns = self._since_first = 0
+        self._outages: OutageWatch[_Packet] = OutageWatch(signal.rate)
+        self._away_since_ns: int | None = None
         self.interrupted = self._rate_checked = False
         self._backlog = self._backlog_until = self._active_at = 0.0
         self._error = self.silence_cause = ""
@@ -146,10 +157,14 @@ class Feed:
         elapsed = (self._last_arrival_ns - self._first_arrival_ns) / 1e9
         return self._since_first / elapsed if self._since_first and elapsed >= 1 else None
 
-    def keep(self, keeping: bool) -> None:
-        """Start or stop buffering. While the session is suspended, samples are read and dropped."""
+    def keep(self, keeping: bool, away_since_ns: int | None = None) -> None:
+        """Start or stop buffering. While the session is suspended, samples are read and dropped.
+
+        After a restart, all that the source has sent since `away_since_ns` is a gap.
+        """
         with self._lock:
-            self._keeping = keeping
+            self._keeping, self._away_since_ns = keeping, away_since_ns
+            self._outages = OutageWatch(self._signal.rate)
             self._packets.clear()
             self._markers.clear()
             self._taken, self._lost = self._pushed, 0
@@ -164,26 +179,60 @@ class Feed:
         if not len(samples):
             return
         self._notice_hold_up()
-        age = self._backlog if time.monotonic() < self._backlog_until else 0.0
+        age = self._backlog - lost / signal.rate if time.monotonic() < self._backlog_until else 0.0
         self._backlog = age - len(samples) / signal.rate
+        reconnected = self.interrupted
         lost = self._count_arrival(now, len(samples), lost)
-        room = min(self._source.buffer_seconds * signal.rate, MAX_BUFFER_BYTES / (samples.itemsize * signal.size))
         with self._lock:
             if not self._keeping:
                 return
-            was_ready = self.ready
-            self._packets.append(_Packet(samples.copy(), now, lost, streams, age))
-            self._pushed += len(samples)
-            while self._pushed - self._taken > max(room, 2 * signal.block_size) and len(self._packets) > 1:
-                oldest = self._packets.popleft()
-                self._taken += len(oldest.samples)
-                self._lost += len(oldest.samples) + oldest.lost
+            was_ready, packet = self.ready, _Packet(samples.copy(), now, lost, streams, age, reconnected)
+            if self._away_since_ns is not None:
+                away = (now - self._away_since_ns) / 1e9 - max(age, len(samples) / signal.rate)
+                packet.lost, packet.estimated, self._away_since_ns = max(1, round(away * signal.rate)), True, None
+            if self._source.knows_its_losses():
+                self._buffer(packet)
+            else:
+                self._release(self._outages.add(packet, len(samples), packet.lost, self._last_arrival))
+                if self._outages.held_samples > self._room(samples):
+                    self._release(self._outages.settle())
         if self.ready and not was_ready:
             self._wake()
 
+    def _room(self, samples: Array) -> float:
+        signal = self._signal
+        room = min(self._source.buffer_seconds * signal.rate, MAX_BUFFER_BYTES / (samples.itemsize * signal.size))
+        return max(room, 2 * signal.block_size)
+
+    def _release(self, arrivals: list[Arrival[_Packet]]) -> None:
+        for arrival in arrivals:
+            packet = arrival.packet
+            if arrival.lost:
+                packet.lost, packet.estimated, self._backlog = packet.lost + arrival.lost, True, 0.0
+            if arrival.age is not None:
+                packet.age = arrival.age + arrival.samples / self._signal.rate
+            self._buffer(packet)
+
+    def _buffer(self, packet: _Packet) -> None:
+        self._packets.append(packet)
+        self._pushed += len(packet.samples)
+        room = self._room(packet.samples)
+        while self._pushed - self._taken > room and len(self._packets) > 1:
+            oldest = self._packets.popleft()
+            self._taken += len(oldest.samples)
+            self._lost += len(oldest.samples) + oldest.lost
+
+    def release_held(self, only_if_overdue: bool = False) -> None:
+        """Decide now what the last silence has cost, and buffer the packets that were held for that."""
+        with self._lock:
+            while self._outages.held_samples and (not only_if_overdue or self._outages.is_overdue(outage_clock())):
+                self._release(self._outages.settle())
+                self._wake()
+
     def _count_arrival(self, now_ns: int, count: int, lost: int) -> int:
         """Keep track of silence and rate. Returns the samples that were lost."""
-        silence = (now_ns - self._last_arrival_ns) / 1e9
+        before, self._last_arrival = self._last_arrival, outage_clock()
+        silence = self._last_arrival - before
         if self.interrupted and self._first_arrival_ns:
             lost = max(1, lost, round(silence * self._signal.rate) - count)
         disturbed = self.interrupted or self._silent_too_long(now_ns)
@@ -217,7 +266,7 @@ class Feed:
     def push_marker(self, marker: Marker) -> None:
         with self._lock:
             if self._keeping:
-                marker.sample += self._pushed
+                marker.sample += self._pushed + self._outages.held_samples
                 self._markers.append(marker)
 
     def take(self, first_sample: int, most: int | None = None) -> Delivery:
@@ -231,11 +280,12 @@ class Feed:
         with self._lock:
             lost, self._lost = self._lost, 0
             wanted = size = most or self._signal.block_size
+            estimated = self._packets[0].estimated
             while wanted and not (pieces and self._packets[0].lost):
                 packet = self._packets[0]
                 pieces.append(packet.samples[:wanted])
                 packet.samples = packet.samples[wanted:]
-                lost, packet.lost = lost + packet.lost, 0
+                lost, packet.lost, packet.estimated = lost + packet.lost, 0, False
                 wanted -= len(pieces[-1])
                 packet.age -= len(pieces[-1]) / self._signal.rate
                 if not len(packet.samples):
@@ -248,7 +298,9 @@ class Feed:
             self._taken += size - wanted
         samples = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         joined = {name: np.concatenate(rows) for name, rows in streams.items()}
-        return Delivery(samples, packet.arrived_ns - round(max(0.0, packet.age) * 1e9), lost, markers, joined)
+        return Delivery(
+            samples, packet.arrived_ns - round(max(0.0, packet.age) * 1e9), lost, markers, joined, estimated
+        )
 
     def close(self) -> None:
         self._closing.set()
@@ -262,12 +314,15 @@ class Feed:
                 while not self._closing.is_set():
                     self._source.receive()
                     self._notice_hold_up()
+                    if self._outages.held_samples:
+                        self.release_held(only_if_overdue=True)
             except Exception as error:
                 expected = isinstance(error, CraniuxError | OSError)
                 cause = f"The source failed, and is tried again: {error if expected else repr(error)}"
                 if cause != self._error and not expected:
                     log.exception("The source raised.")
                 self._error, self.interrupted = cause, True
+                self.release_held()
             finally:
                 with suppress(Exception):
                     self._source.close()

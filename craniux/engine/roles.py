@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -154,8 +154,21 @@ class Device(Component):
     heartbeat_command = Param("alive", "Sent regularly, so that the hardware can notice a dead host.")
     heartbeat_seconds = Param(0.0, "Time between heartbeats; 0 for none.", unit="s", minimum=0)
 
+    confirms_commands: ClassVar[bool] = False
+    """Whether `send` returns only once the hardware has confirmed. If not, each safe command is repeated."""
+    standing_in = False
+    """Whether another process has opened it to stop it. A frozen application may then still hold its port."""
+
     def open(self) -> None:
         """Connect, or raise."""
+
+    def seconds_to_boot(self) -> float:
+        """How long the hardware is deaf after `open`. Commands wait for that."""
+        return 0.0
+
+    def why_unheard(self) -> str:
+        """What shows that nobody gets the commands; empty if nothing does. It is asked often, so it must not wait."""
+        return ""
 
     def send(self, command: str) -> None:
         """Give the hardware one command, or raise."""

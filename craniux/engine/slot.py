@@ -2,7 +2,7 @@
 
 import inspect
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +14,7 @@ from craniux.engine.component import Component
 from craniux.engine.framework_side import framework_side
 from craniux.engine.live_source import LiveSource
 from craniux.engine.roles import Device
-from craniux.engine.state import UnsavableError, freeze, frozen_bytes, thaw
+from craniux.engine.state import UnsavableError, freeze, thaw
 from craniux.engine.training import Examples
 from craniux.errors import CraniuxError, unknown
 from craniux.messages.levels import TrainedLevels
@@ -23,8 +23,6 @@ from craniux.messages.snapshots import PartState
 from craniux.signals import Signal
 from craniux.text import resolve_path
 
-# Larger state (a wide window of samples) is left out of checkpoints: copying it every second would delay blocks.
-MAX_CHECKPOINT_BYTES = 256 * 1024
 _GIVEN_BY_FRAMEWORK = {"input_signal", "watched", "evaluating", "device_ids"}
 
 
@@ -175,14 +173,18 @@ class Slot:
         finally:
             self.side.current_action = ""
 
-    def state(self, checkpoint: bool = False) -> PartState:
-        """The frozen public attributes. A checkpoint leaves out what is too large to copy often."""
+    def example_stores(self) -> dict[str, Examples]:
+        """By the name of their attribute."""
+        return {name: each for name, each in vars(self.component).items() if isinstance(each, Examples)}
+
+    def state(self, without: Collection[str] = ()) -> PartState:
+        """The frozen public attributes."""
         component: Component = self.component
         attributes = {}
         if not isinstance(component, LiveSource | Device):
             skipped = _GIVEN_BY_FRAMEWORK | component.declared_parameters.keys() | component.declared_models.keys()
             for name, value in vars(component).items():
-                if name[0] == "_" or name in skipped or (checkpoint and isinstance(value, Examples)):
+                if name[0] == "_" or name in skipped or name in without:
                     continue
                 try:
                     attributes[name] = freeze(value)
@@ -192,8 +194,6 @@ class Slot:
                         f"containers and dataclasses; or call it self._{name} and make it in preflight or configure.",
                         self.key,
                     ) from None
-        if checkpoint and frozen_bytes(attributes) > MAX_CHECKPOINT_BYTES:
-            attributes = {}
         return PartState(attributes, freeze(self.side.activity), freeze(self.side.produced))
 
     def restore(self, state: PartState) -> None:

@@ -28,8 +28,8 @@ class Examples:
     """The newest `most` examples (and at most 96 MB of them), each a few named values of fixed shape.
 
     Adding one never copies the others, and neither does passing the store to `background`, so neither delays
-    a block. Examples are part of a run's snapshots, but do not outlive a crash of their process.
-    When an electrode goes bad, the examples of the second before are taken back.
+    a block. Examples are part of a run's snapshots, and outlive a crash of their process. There is a warning once
+    the oldest are being forgotten. When an electrode goes bad, the examples of the second before are taken back.
     """
 
     most: int = 100_000
@@ -39,6 +39,7 @@ class Examples:
     added: int = 0
     # Sample times of the last few seconds, each with the count of examples that had been added by then.
     marks: tuple[tuple[float, int], ...] = ()
+    told_of_forgetting: bool = False
 
     def add(self, **values: ArrayLike) -> None:
         """Keep one example, such as `add(features=row, label=1)`. Each example must have the same names."""
@@ -81,6 +82,7 @@ class Examples:
     def clear(self) -> None:
         """Forget all examples."""
         self.chunks, self.free_rows, self.added, self.marks = [], 0, 0, ()
+        self.told_of_forgetting = False
 
     def mark(self, time: float) -> None:
         """Note how many examples there were at this sample time. The framework calls it."""
@@ -99,6 +101,16 @@ class Examples:
         if self.free_rows and not all(column.flags.writeable for column in self.chunks[-1].values()):
             # A training under way may be reading the full chunk.
             self.chunks[-1] = {name: column.copy() for name, column in self.chunks[-1].items()}
+
+
+def describe_forgetting(examples: Examples) -> str:
+    """Empty while the store holds all that it was given."""
+    if examples.added <= len(examples) or not examples.chunks:
+        return ""
+    text = f"Only the newest {len(examples)} examples are kept, of {examples.added} so far"
+    if sum(column[0].nbytes for column in examples.chunks[-1].values()) * (examples.most + 1) <= _MAX_BYTES:
+        return f"{text}, which is the most that this engine asks for."
+    return f"{text}, since they fill {_MAX_BYTES >> 20} MB. To keep them all, use fewer features or a lower rate."
 
 
 def learnable_examples(bad: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ class _Record(Struct, tag_field="kind", omit_defaults=True, kw_only=True):
 
 
 class ChangesRecord(_Record, kw_only=True):
-    """`controls` are the parameters and models that changed. An event is its kind, its source and its text."""
+    """`controls` are the parameters and models that changed. An event is its kind, source, text and perhaps data."""
 
     sample: int
     controls: dict[str, Any] = {}
@@ -31,13 +31,14 @@ class BeginRecord(ChangesRecord, tag="begin", kw_only=True):
 
 
 class RawRecord(_Record, tag="raw", kw_only=True):
-    """A block's samples, after `lost` that never came."""
+    """A block's samples, after `lost` that never came. That count is `estimated` if it is by the clock."""
 
     sample: int
     raw: Array
     arrived_ns: int = 0
     lost: int = 0
     markers: list[MarkerRow] = []
+    estimated: bool = False
 
 
 class BlockRecord(ChangesRecord, tag="block", kw_only=True):
@@ -62,7 +63,11 @@ class FramesRecord(_Record, tag="frames", kw_only=True):
 
 
 class EndRecord(ChangesRecord, tag="end", kw_only=True):
+    """If its process is `leaving`, the run may go on with another. A source that is `by_clock` has no counter."""
+
     results: dict[str, Any]
+    leaving: bool = False
+    by_clock: bool = False
 
 
 Record = BeginRecord | RawRecord | BlockRecord | EventsRecord | FramesRecord | EndRecord

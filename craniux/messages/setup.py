@@ -43,4 +43,9 @@ class Setup(Struct, kw_only=True, tag=True):
 class RecorderSetup(Setup, kw_only=True):
     out: str
     free_megabytes: float
+    stop_seconds: float
     closed_runs: dict[int, ClosedRun]
+    # Whether an earlier life may have closed runs that the session has not heard of.
+    restarted: bool = False
+    # Whether its parent is an agent, so that the session may outlive that.
+    remote: bool = False

@@ -51,12 +51,18 @@ class RingStatus(Struct, kw_only=True):
 
 
 class EngineStatus(Struct, kw_only=True):
-    """`ready` if it has an engine that passed preflight. `error` is what that engine raised."""
+    """`ready` if it has an engine that passed preflight. `error` is what that engine raised.
+
+    With `lost_work`, the error is that a restart cost it what the protocol's step needs.
+    """
 
     next_block: int = 0
     ready: bool = False
     open_run: int = 0
     error: str = ""
+    lost_work: bool = False
+    # Whether a device is still being opened, or boots.
+    connecting: bool = False
     revision: int = 0
     unconfirmed_bytes: int = 0
     unconfirmed_seconds: float = 0.0
@@ -70,20 +76,26 @@ class EngineStatus(Struct, kw_only=True):
 
 
 class ClosedRun(Struct):
-    """The `path` of a run's file, or the `error` for which there is none."""
+    """The `path` of a run's file, or the `error` for which there is none. `flaws` are why it is not complete."""
 
     path: str = ""
     error: str = ""
+    flaws: list[str] = []
 
 
 class RecorderStatus(Struct, kw_only=True):
-    """`open_runs` says for each whether it is closing. `full` is why no more can be recorded, if so."""
+    """`open_runs` says for each whether it is closing. `full` is why no more can be recorded, if so.
+
+    `unbegun` are the roles of which an open run has no snapshot. `folder` is where runs go now.
+    """
 
     open_runs: dict[int, bool] = {}
     closed_runs: dict[int, ClosedRun] = {}
     alarms: list[str] = []
     full: str = ""
     disk: DiskStatus = {}
+    unbegun: list[str] = []
+    folder: str = ""
 
 
 class ProcessStatus(TypedDict):
@@ -97,6 +109,12 @@ class ProcessStatus(TypedDict):
     revision: list[int]
     address: list[Any] | None
     views: list[Any] | None
+
+
+class CompanionStatus(TypedDict):
+    pid: int
+    health: Health
+    restarts: int
 
 
 class SessionStatus(TypedDict):
@@ -116,6 +134,7 @@ class SessionStatus(TypedDict):
     run           the number of the newest run
     runs          the paths of the closed runs
     processes     for each role and the recorder: `pid`, `host`, `engine`, `health` and `restarts`
+    companions    for each companion: `pid`, `health` and `restarts`
     loop          `median_ms`, `worst_ms`, `budget_ms`, `age_ms` and the count of `overruns`
     source        `rate`, `effective_rate`, `flat_channels` and `electrode_kind`
     channels      each channel's verdict, by name
@@ -141,6 +160,7 @@ class SessionStatus(TypedDict):
     run: int
     runs: list[str]
     processes: dict[str, ProcessStatus]
+    companions: dict[str, CompanionStatus]
     loop: LoopStatus
     source: SourceStatus
     channels: dict[str, str]

@@ -1,11 +1,13 @@
 """What the agent of another host is asked. `craniux.launcher.agent` serves these."""
 
+from typing import Any
+
 from msgspec import Struct
 
 from craniux.messages.request import Request
 from craniux.messages.setup import RecorderSetup
 from craniux.messages.to_engine import EngineSetup
-from craniux.messages.to_parent import Ports, Saved
+from craniux.messages.to_parent import Piece, Ports, Saved
 
 AnySetup = EngineSetup | RecorderSetup
 
@@ -17,7 +19,7 @@ class ProcessReport(Struct, kw_only=True):
     pid: int | None = None
     ports: Ports | None = None
     ended: str = ""
-    events: list[list[str]] = []
+    events: list[list[Any]] = []
 
 
 class HostReport(Struct):
@@ -25,7 +27,7 @@ class HostReport(Struct):
 
     after: int
     log: list[tuple[str, str]]
-    saved: list[Saved]
+    saved: list[Saved | Piece]
     processes: dict[str, ProcessReport]
 
 

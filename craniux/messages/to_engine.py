@@ -11,6 +11,7 @@ from craniux.messages.parts import PartConfig, PartDescription
 from craniux.messages.request import Address, Request, Shortcut
 from craniux.messages.setup import Setup
 from craniux.messages.status import EngineStatus
+from craniux.messages.to_parent import Piece
 from craniux.messages.to_recorder import Position
 from craniux.schema import Limits, Step
 from craniux.signals import Signal
@@ -44,6 +45,12 @@ class Prepare(Request[Signal | None]):
     orders: list[Order] = []
 
 
+class TakePieces(Request[None]):
+    """Some of what the checkpoint of the next `Commit` needs."""
+
+    pieces: list[Piece]
+
+
 class Commit(Request[list[PartDescription]]):
     """Put the prepared chain in place. After a restart it goes on from a packed `checkpoint`."""
 
@@ -68,12 +75,19 @@ class Reach(Request[str]):
     address: Address
 
 
-class Resync(Request[Position]):
-    """Some process was restarted, so the next block starts with a snapshot. The answer is that block."""
+class Standing(Struct):
+    """A role's newest run, and its next block."""
 
-    next_index: int = 0
+    run: int
+    position: Position
+
+
+class Resync(Request[Standing]):
+    """Some process was restarted, so the next block starts with a snapshot. A restarted one is told where it stood."""
+
+    position: Position | None = None
     ended_run: int = 0
-    events: list[list[str]] = []
+    events: list[list[Any]] = []
 
 
 class RecordEvent(Request[bool]):
@@ -126,13 +140,21 @@ class EndRun(Request[None]):
 # For acquisition
 
 
-class StartRing(Request[None]):
-    """Begin a run, or after a restart take up a `position`."""
+class Restart(Struct):
+    """How far acquisition's last life had come: by what was `recorded`, and by what other roles have `seen`."""
+
+    recorded: Position
+    seen: Position
+
+
+class StartRing(Request[Position]):
+    """Begin a run, or go on after a `restart`. The answer is where and when."""
 
     run: int
     optional_roles: list[str]
-    position: Position | None = None
+    restart: Restart | None = None
     running: bool = True
+    repeat_step: bool = False
 
 
 class Paused(Struct):

@@ -5,8 +5,8 @@ from typing import Literal
 from msgspec import Struct
 
 from craniux import wire
-from craniux.messages.parts import PartConfig
 from craniux.messages.request import Shortcut
+from craniux.wire import Array
 
 SavedKind = Literal["settings", "state"]
 
@@ -30,19 +30,22 @@ class Refusal(Struct, tag=True):
     text: str
 
 
-class Devices(Struct, tag=True):
-    """Those that are to be sent their safe command if this process dies."""
+class Piece(Struct, tag=True):
+    """An array that never changes, such as some training examples. It is sent once, before the state that needs it."""
 
-    configs: list[PartConfig]
+    role: str
+    number: int
+    array: Array
 
 
 class Saved(Struct, tag=True):
-    """What the role's next life starts from."""
+    """What the role's next life starts from. A state needs the `pieces` of these numbers, and no others."""
 
     role: str
     kind: SavedKind
     packed: bytes
+    pieces: list[int] = []
 
 
-ToParent = Beat | Ports | Refusal | Devices | Saved
+ToParent = Beat | Ports | Refusal | Piece | Saved
 TO_PARENT: wire.Decoder[ToParent] = wire.Decoder(ToParent)

@@ -20,14 +20,18 @@ class Annotate(Request[None]):
 
 
 class Position(Struct, order=True):
-    """A role's next block, and for acquisition its next sample."""
+    """A role's next block and sample. For acquisition, `time_ns` is when the samples before that had come."""
 
-    block: int
-    sample: int
+    block: int = 0
+    sample: int = 0
+    time_ns: int = 0
 
 
 class Positions(Struct):
+    """The newest `run`, and whether it is `closed`, so that it takes no more records."""
+
     run: int
+    closed: bool
     roles: dict[str, Position]
 
 
@@ -39,6 +43,10 @@ class CloseRuns(Request[bool]):
     """Close the runs up to the `last` with what they have, for when a role cannot send its end."""
 
     last: int
+
+
+class Finish(Request[None]):
+    """The session is stopping, so a full disk cannot be waited for."""
 
 
 class Status(Request[RecorderStatus]):

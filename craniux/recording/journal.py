@@ -4,13 +4,14 @@ import os
 import struct
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 from craniux import wire
 from craniux.errors import CraniuxError
-from craniux.places import sync_folder
+from craniux.places import replacing, sync_folder
 from craniux.recording.records import RECORD_KINDS, ROLE_NUMBERS, STAMP, Stamp
 
 JOURNAL_VERSION = 1
@@ -52,10 +53,11 @@ class JournalWriter:
         self._file = path.open(mode, buffering=0)
         _lock(self._file)
         self.size = self.synced_size = self._file.seek(0, os.SEEK_END)
+        self._dirty = False
 
     @classmethod
     def create(cls, path: Path, header: dict[str, Any]) -> "JournalWriter":
-        journal = cls(path, "xb")
+        journal = cls(path, "x+b")
         try:
             # Twice, since every other record depends on it.
             for _ in range(2):
@@ -73,18 +75,43 @@ class JournalWriter:
         start = struct.pack("<4sII", _MARK, len(entry), zlib.crc32(entry))
         remaining = memoryview(b"".join([start, struct.pack("<I", zlib.crc32(start)), entry]))
         try:
+            self._file.seek(self.size)
             while remaining:
                 remaining = remaining[self._file.write(remaining) :]
         except OSError:
             self._file.truncate(self.size)
-            self._file.seek(self.size)
             raise
-        self.size += _FRAME.size + len(entry)
+        self.size, self._dirty = self.size + _FRAME.size + len(entry), True
 
     def sync(self) -> None:
-        if self.synced_size != self.size:
+        """After a failure, `cut` it at `synced_size`: the system may drop those pages, and call the next sync good."""
+        if self._dirty:
             os.fsync(self._file.fileno())
-            self.synced_size = self.size
+            self.synced_size, self._dirty = self.size, False
+
+    def cut(self, size: int) -> None:
+        """Forget what lies beyond. The next sync is a real one."""
+        self.size, self.synced_size = size, min(self.synced_size, size)
+        self._dirty = True
+        self._file.truncate(size)
+
+    def is_in_place(self) -> bool:
+        try:
+            return os.path.samestat(self.path.stat(), os.fstat(self._file.fileno()))
+        except OSError:
+            return False
+
+    def copy_to(self, path: Path, meanwhile: Callable[[], None]) -> None:
+        """What is synced, read through the open file, which outlives its name. What cannot be read becomes damage."""
+        with replacing(path) as partial, partial.open("wb") as copy:
+            for start in range(0, self.synced_size, _SEARCH_BYTES):
+                size, content = min(_SEARCH_BYTES, self.synced_size - start), b""
+                with suppress(OSError):
+                    self._file.seek(start)
+                    content = self._file.read(size)
+                copy.write(content.ljust(size, b"\0"))
+                meanwhile()
+        sync_folder(path.parent)
 
     def close(self) -> None:
         self._file.close()

@@ -1,11 +1,9 @@
 """The recorder process: it journals each record once, and acknowledges it only after the disk has it."""
 
-import logging
-import shutil
+import errno
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import zmq
 from msgspec.structs import asdict
@@ -13,14 +11,16 @@ from msgspec.structs import asdict
 from craniux import wire
 from craniux.errors import CraniuxError
 from craniux.messages import to_recorder
-from craniux.messages.records import RawRecord
+from craniux.messages.records import BlockRecord, RawRecord
 from craniux.messages.request import Ping
 from craniux.messages.setup import RecorderSetup
-from craniux.messages.status import ClosedRun, RecorderStatus
+from craniux.messages.status import RecorderStatus
 from craniux.messages.to_parent import Ports
-from craniux.recording.journal import SUFFIX, JournalReader, JournalWriter, read_header
-from craniux.recording.open_run import OpenRun, create_journal
+from craniux.messages.to_recorder import Position
+from craniux.recording.accounts import ENGINE_ROLES
+from craniux.recording.journal import SUFFIX
 from craniux.recording.records import ACKNOWLEDGEMENT, DELIVERY, ENTRY_LENGTH, RECORD_KINDS, ROLE_NAMES, STAMP, Stamp
+from craniux.recording.run_files import RunFiles
 from craniux.transport.calls import Answerer, Handlers
 from craniux.transport.child import Parent
 from craniux.transport.network import Network
@@ -31,8 +31,8 @@ _BATCH_MS = 50
 # A slow disk is no hang: the engines hold their records, and the session suspends before they run out of room.
 _HANG_SECONDS = 60.0
 _SECONDS_FOR_LAST_RECORDS = 4.0
-
-log = logging.getLogger("craniux")
+_MOVE_AGAIN_SECONDS = 2.0
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
 @dataclass
@@ -48,79 +48,59 @@ class Recorder:
     """Runs are counted from 1 in each session; their files take the next free number of their folder."""
 
     def __init__(self, setup: RecorderSetup, parent: Parent) -> None:
-        self._parent, self._header = parent, asdict(setup.header)
-        self._folder = Path(setup.out).absolute()
+        self._setup, self._parent, self._header = setup, parent, asdict(setup.header)
+        # It may have a long run to finish and verify after its launcher has died.
+        parent.patience = setup.stop_seconds + _SECONDS_FOR_LAST_RECORDS
         self._reserve = setup.free_megabytes * 1e6
         self._network = Network(setup.placement.key, setup.placement.listen, setup.placement.ports)
         inbox, inbox_port = self._network.listen(zmq.ROUTER)
         self._records, records_port = self._network.listen(zmq.ROUTER, rcvhwm=2000)
         self._answerer = Answerer(inbox, Handlers(self))
         self._streams: dict[bytes, _Stream] = {}
-        self._runs: dict[int, OpenRun] = {}
-        self._outcomes = dict(setup.closed_runs)
-        self._last_blocks = dict.fromkeys(ROLE_NAMES, -1)
-        self._last_raw: bytes | memoryview = b""
-        self._write_error = ""
-        self._sync_at = 0.0
+        self._files = RunFiles(setup, self._note_found, self._beat)
+        # Of each role, and of the raw samples: the newest record, still packed.
+        self._newest: dict[str, bytes | memoryview] = {}
+        # What keeps records from the disk just now, and a failure of the folder that no second place has taken up yet.
+        self._write_error = self._failure = ""
+        self._finishing = False
+        self._sync_at = self._move_at = 0.0
         self._bytes_per_second = 0.0
         self._journal_bytes, self._measured_at = 0, time.monotonic()
         parent.tell(Ports(inbox_port, records=records_port))
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            self._take_up_journals()
+            self._files.take_up()
         except OSError as error:
             self._network.close()
-            raise CraniuxError(f"Cannot record into {self._folder}: {error.strerror}. Give another --out.") from error
+            folder = self._files.folder.path
+            raise CraniuxError(f"Cannot record into {folder}: {error.strerror}. Give another --out.") from error
 
-    def _take_up_journals(self) -> None:
-        """After a restart: go on with this session's journals, and learn from them which records they have."""
-        for path in sorted(self._folder.glob(f"*{SUFFIX}")):
-            with suppress(CraniuxError):
-                header = read_header(path)
-                if header.get("session_id") == self._header["session_id"]:
-                    self._take_up(path, header["run_in_session"])
+    def _beat(self) -> None:
+        self._parent.beat(_HANG_SECONDS)
 
-    def _take_up(self, path: Path, run: int) -> None:
-        if path.with_suffix(".h5").exists():
-            self._outcomes[run] = ClosedRun(str(path.with_suffix(".h5")))
-            path.unlink()
-            return
-        stamps, whole, reader = [], 0, JournalReader(path)
-        blocks = 0
-        for stamp, packed in reader.entries():
-            whole = reader.position
-            if stamp.role < 3:
-                stream = self._streams.setdefault(stamp.stream, _Stream())
-                stream.wanted = stream.synced = max(stream.wanted, stamp.number + 1)
-                self._note(stamp, packed)
-                blocks += stamp.kind == RECORD_KINDS["raw"]
-                if stamp.kind in (RECORD_KINDS["begin"], RECORD_KINDS["end"]):
-                    stamps.append(stamp)
-                if stamp.number % 1000 == 0:
-                    self._parent.beat(_HANG_SECONDS)
-        # Half a record at the end was never acknowledged, so it will come again.
-        with path.open("r+b") as file:
-            file.truncate(whole)
-        journal = JournalWriter(path)
-        journal.synced_size = 0
-        journal.sync()
-        self._runs[run] = OpenRun(journal)
-        self._runs[run].blocks = blocks
-        for stamp in stamps:
-            self._runs[run].note(stamp)
+    def _note_found(self, stamp: Stamp, packed: bytes) -> None:
+        stream = self._streams.setdefault(stamp.stream, _Stream())
+        stream.wanted = stream.synced = max(stream.wanted, stamp.number + 1)
+        self._note(stamp, packed)
 
     def serve(self) -> None:
-        leave_at = None
-        while self._runs or leave_at is None or time.monotonic() < leave_at - _SECONDS_FOR_LAST_RECORDS + 0.1:
+        gone_at = None
+        while gone_at is None or not self._may_leave(time.monotonic() - gone_at):
             more = self._take_records()
             self._answerer.serve_next(0 if more else _BATCH_MS)
             if time.monotonic() >= self._sync_at:
                 self._sync()
-            if self._parent.gone.is_set():
-                leave_at = leave_at or time.monotonic() + _SECONDS_FOR_LAST_RECORDS
-                if time.monotonic() >= leave_at:
-                    self.on_close_runs(to_recorder.CloseRuns(max(self._runs, default=0)))
+            if gone_at is None and self._parent.gone.is_set():
+                gone_at, self._finishing = time.monotonic(), True
         self._network.close()
+
+    def _may_leave(self, waited: float) -> bool:
+        runs = self._files.open
+        if waited < _SECONDS_FOR_LAST_RECORDS:
+            return not runs and waited > 0.1
+        # Without its launcher a session is over. Without an agent it may go on, and then needs the journal.
+        if self._parent.has_let_go and not self._setup.remote:
+            self.on_close_runs(to_recorder.CloseRuns(max(runs, default=0)))
+        return not any(run.closing.is_set() for run in runs.values())
 
     def _take_records(self) -> bool:
         """Journal what has come, for a short while at most. True if there is more."""
@@ -154,62 +134,112 @@ class Recorder:
         stream.peer, stream.attempt, stream.lacking = peer, attempt, stamp.number > stream.wanted
         if stamp.number != stream.wanted or stamp.kind == RECORD_KINDS["probe"]:
             return
+        if self._failure:
+            stream.lacking = True
+            return
         try:
-            if stamp.run not in self._outcomes and not (
-                stamp.run in self._runs and self._runs[stamp.run].closing.is_set()
-            ):
-                run = self._runs.get(stamp.run) or self._open(stamp.run)
-                run.journal.append(entry)
-                run.note(stamp)
-                self._note(stamp, entry[STAMP.size :])
-                self._journal_bytes += len(entry)
-                if len(run.ended_roles) == 3:
-                    self._sync_at = 0.0
+            if self._files.takes_records(stamp.run):
+                self._journal(stamp, entry)
             stream.wanted += 1
             self._write_error = ""
         except OSError as error:
             stream.lacking = True
-            self._write_error = f"Cannot write to {self._folder}: {error.strerror}. The engines hold their records."
+            self._fail("write to", error)
+
+    def _journal(self, stamp: Stamp, entry: memoryview) -> None:
+        run = self._files.open.get(stamp.run) or self._files.begin(stamp.run, self._header)
+        run.journal.append(entry)
+        run.note(stamp, entry[STAMP.size :])
+        self._note(stamp, entry[STAMP.size :])
+        self._journal_bytes += len(entry)
+        if stamp.kind == RECORD_KINDS["end"] and run.has_ended(nobody_returns=True):
+            self._sync_at = 0.0
 
     def _note(self, stamp: Stamp, packed: bytes | memoryview) -> None:
         if stamp.kind == RECORD_KINDS["raw"]:
-            self._last_raw = packed
+            self._newest["raw"] = packed
         elif stamp.kind == RECORD_KINDS["block"]:
-            self._last_blocks[ROLE_NAMES[stamp.role]] = stamp.block
+            self._newest[ROLE_NAMES[stamp.role]] = packed
+        elif stamp.kind == RECORD_KINDS["begin"]:
+            for number, run in self._files.open.items():
+                if number < stamp.run:
+                    run.moved_on.add(ROLE_NAMES[stamp.role])
 
-    def _open(self, number: int) -> OpenRun:
-        self._runs[number] = OpenRun(create_journal(self._folder, {**self._header, "run_in_session": number}))
-        return self._runs[number]
+    def _fail(self, doing: str, error: OSError) -> None:
+        """Room can be made on a full disk, so that is waited for. Any other failure gives the folder up."""
+        folder = self._files.folder
+        self._write_error = f"Cannot {doing} {folder.path}: {error.strerror}. The engines hold their records."
+        if error.errno not in _NO_ROOM or self._finishing or doing == "sync":
+            self._failure = folder.problem() or f"the journal cannot {doing} it ({error.strerror})"
 
     def _sync(self) -> None:
-        now = time.monotonic()
+        now, files = time.monotonic(), self._files
         self._sync_at = now + _SYNC_SECONDS
-        self._parent.beat(_HANG_SECONDS)
+        self._beat()
+        self._sync_journals()
+        if problem := self._failure or files.problem():
+            self._leave_folder(problem)
+        if not self._failure:
+            self._acknowledge()
+        for run in files.open.values():
+            if run.closing.is_set():
+                self._sync_at = now + 0.03
+            elif not self._failure and run.has_ended(nobody_returns=self._parent.gone.is_set()):
+                run.close()
+                self._sync_at = now + 0.03
+        files.put_away(also_failed=bool(self._failure) or not files.problem())
+        if now - self._measured_at >= 1:
+            self._bytes_per_second = self._journal_bytes / (now - self._measured_at)
+            self._journal_bytes, self._measured_at = 0, now
+
+    def _sync_journals(self) -> None:
+        recording = [run for run in self._files.open.values() if not run.closing.is_set()]
         try:
-            for run in self._runs.values():
+            for run in recording:
                 run.sync()
         except OSError as error:
-            self._write_error = f"Cannot sync {self._folder}: {error.strerror}. The engines hold their records."
+            self._fail("sync", error)
+            # What was not synced may be gone, whatever a later sync says. The engines still hold it, and send it again.
+            for stream in self._streams.values():
+                stream.wanted, stream.lacking = stream.synced, True
+            for run in recording:
+                with suppress(OSError):
+                    run.journal.cut(run.journal.synced_size)
+
+    def _leave_folder(self, problem: str) -> None:
+        self._failure = problem
+        if time.monotonic() < self._move_at:
             return
+        if self._files.move(problem, self._positions()["acquisition"]):
+            self._failure, self._write_error, self._move_at = "", "", 0.0
+        else:
+            self._move_at = time.monotonic() + _MOVE_AGAIN_SECONDS
+            places = " or ".join(str(place.parent) for place in self._files.folder.places[1:])
+            self._write_error = (
+                f"{self._files.folder.path} has failed: {problem}. No second place takes the run, and the engines "
+                f"hold their records. Make room in {places}."
+            )
+
+    def _acknowledge(self) -> None:
         for stream in self._streams.values():
             stream.synced = stream.wanted
             if stream.peer:
                 answer = ACKNOWLEDGEMENT.pack(stream.synced, stream.wanted, stream.attempt, stream.lacking)
                 self._records.send_multipart([stream.peer, answer])
                 stream.peer = b""
-        for number, run in list(self._runs.items()):
-            if run.outcome:
-                self._outcomes[number] = run.outcome
-                del self._runs[number]
-                if run.outcome.error:
-                    log.error(run.outcome.error)
-            elif len(run.ended_roles) == 3 and not run.closing.is_set():
-                run.close()
-            if run.closing.is_set():
-                self._sync_at = now + 0.03
-        if now - self._measured_at >= 1:
-            self._bytes_per_second = self._journal_bytes / (now - self._measured_at)
-            self._journal_bytes, self._measured_at = 0, now
+
+    def _positions(self) -> dict[str, Position]:
+        """Of a block that a later role has recorded, only the first sample is known."""
+        end = self._files.end
+        positions = dict.fromkeys(ENGINE_ROLES, end)
+        for role in ENGINE_ROLES[1:]:
+            if packed := self._newest.get(role):
+                block = wire.unpack_as(BlockRecord, packed)
+                positions[role] = max(end, Position(block.block + 1, block.sample))
+        if packed := self._newest.get("raw"):
+            raw = wire.unpack_as(RawRecord, packed)
+            positions["acquisition"] = max(end, Position(raw.block + 1, raw.sample + len(raw.raw), raw.arrived_ns))
+        return positions
 
     # Requests
 
@@ -217,24 +247,20 @@ class Recorder:
         pass
 
     def on_check_space(self, request: to_recorder.CheckSpace) -> list[str]:
+        self._sync()
         if problem := self._write_error or self._lack_of_space():
             raise CraniuxError(problem)
-        ours = {run.journal.path for run in self._runs.values()}
-        return [str(path) for path in sorted(self._folder.glob(f"*{SUFFIX}")) if path not in ours]
-
-    def _free_bytes(self) -> int:
-        try:
-            return shutil.disk_usage(self._folder).free
-        except OSError:
-            return 0
+        ours = {run.journal.path for run in self._files.open.values()}
+        return [str(path) for path in sorted(self._files.folder.path.glob(f"*{SUFFIX}")) if path not in ours]
 
     def _lack_of_space(self) -> str:
         # The journal and the run file grow together, and a suspend takes a few seconds.
         needed = self._reserve + 10 * self._bytes_per_second
-        if (free := self._free_bytes()) >= needed:
+        folder = self._files.folder
+        if (free := folder.free_bytes()) >= needed or folder.problem():
             return ""
         return (
-            f"Only {free / 1e6:.0f} MB are free for {self._folder}, and recording needs {needed / 1e6:.0f} MB. "
+            f"Only {free / 1e6:.0f} MB are free for {folder.path}, and recording needs {needed / 1e6:.0f} MB. "
             "Make room on that disk."
         )
 
@@ -244,36 +270,40 @@ class Recorder:
     def on_find_positions(self, request: to_recorder.FindPositions) -> to_recorder.Positions:
         while self._take_records():
             pass
-        roles = {role: to_recorder.Position(block + 1, 0) for role, block in self._last_blocks.items()}
-        if self._last_raw:
-            record = wire.unpack_as(RawRecord, self._last_raw)
-            roles["acquisition"] = to_recorder.Position(record.block + 1, record.sample + len(record.raw))
-        return to_recorder.Positions(max([0, *self._runs, *self._outcomes]), roles)
+        newest = max([0, *self._files.open, *self._files.closed])
+        return to_recorder.Positions(newest, not self._files.takes_records(newest), self._positions())
+
+    def on_finish(self, request: to_recorder.Finish) -> None:
+        self._finishing = True
 
     def on_close_runs(self, request: to_recorder.CloseRuns) -> bool:
         self._take_records()
-        for number, run in self._runs.items():
-            if number <= request.last and not run.closing.is_set():
-                with suppress(OSError):
-                    run.sync()
+        self._sync_journals()
+        for number, run in self._files.open.items():
+            if number <= request.last:
                 run.close()
         return True
 
     def on_status(self, request: to_recorder.Status) -> RecorderStatus:
-        free = self._free_bytes()
-        alarms = [self._write_error] if self._write_error else []
-        if self._bytes_per_second and (minutes := (free - self._reserve) / (2 * self._bytes_per_second) / 60) < 10:
-            alarms.append(f"The disk of {self._folder} will be full in about {max(0, minutes):.0f} minutes.")
-        newest = self._runs[max(self._runs)] if self._runs else None
+        folder, runs = self._files.folder, self._files.open
+        free, alarms = folder.free_bytes(), [*filter(None, (self._write_error, folder.alarm()))]
+        if self._bytes_per_second and not folder.problem():
+            minutes = (free - self._reserve) / (2 * self._bytes_per_second) / 60
+            if minutes < 10:
+                alarms.append(f"The disk of {folder.path} will be full in about {max(0, minutes):.0f} minutes.")
+        newest = runs[max(runs)] if runs else None
+        about_to_move = self._failure and not self._move_at
         return RecorderStatus(
-            open_runs={number: run.closing.is_set() for number, run in self._runs.items()},
-            closed_runs=self._outcomes,
+            open_runs={number: run.closing.is_set() for number, run in runs.items()},
+            closed_runs=self._files.closed,
             alarms=alarms,
-            full=self._write_error or self._lack_of_space(),
+            full="" if about_to_move else self._write_error or self._lack_of_space(),
             disk={
                 "path": str(newest.path) if newest else "",
                 "blocks": newest.synced_blocks if newest else 0,
                 "bytes": newest.journal.synced_size if newest else 0,
                 "free_bytes": free,
             },
+            unbegun=sorted(newest.attendance.unbegun) if newest else [],
+            folder=str(folder.path),
         )

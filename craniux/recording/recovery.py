@@ -1,11 +1,18 @@
 """Turns the journals that a crash left behind into run files."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import h5py
+
 from craniux.errors import CraniuxError
+from craniux.messages.to_recorder import Position
 from craniux.recording.journal import SUFFIX, is_being_written, read_header
 from craniux.recording.writer import RunWriter
+
+# They are the last events of a run.
+_MOST_FLAWS = 8
 
 
 @dataclass
@@ -13,6 +20,33 @@ class Recovered:
     path: Path
     blocks: int
     damaged_bytes: int
+    flaws: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Summary:
+    """`flaws` are why the run is not complete, and `end` is where its samples end."""
+
+    session_id: str
+    run_in_session: int
+    flaws: list[str]
+    end: Position
+
+
+def summarise(path: Path) -> Summary | None:
+    """None if it is no run that can be read."""
+    with suppress(OSError, KeyError, ValueError, RuntimeError), h5py.File(path, "r", locking=False) as file:
+        attributes, timing, flaws, end = file.attrs, file["timing"], [], Position()
+        if not attributes["complete"]:
+            kinds, texts = (file["events"][name].asstr()[-_MOST_FLAWS:] for name in ("kind", "text"))
+            flaws = list(texts[kinds == "incomplete"]) or ["It was not closed by every role, or was damaged."]
+        if len(timing["block"]):
+            block, row, samples, time_ns = (
+                int(timing[name][-1]) for name in ("block", "sample", "samples", "arrived_ns")
+            )
+            end = Position(block + 1, int(attributes["first_sample"]) + row + samples, time_ns)
+        return Summary(attributes["session_id"], int(attributes["run_in_session"]), flaws, end)
+    return None
 
 
 def find_journals(folder: Path) -> list[Path]:
@@ -31,7 +65,12 @@ def recover(journal: Path) -> Recovered:
     while path.exists():
         copies += 1
         path = journal.with_name(f"{journal.stem}-recovered{copies}.h5")
-    writer = RunWriter(journal, path)
+    try:
+        writer = RunWriter(journal, path)
+    except OSError as error:
+        raise CraniuxError(
+            f"Cannot write into {journal.parent}. Copy the journal elsewhere, and recover it there."
+        ) from error
     try:
         writer.catch_up()
         if not writer.records:
@@ -47,4 +86,4 @@ def recover(journal: Path) -> Recovered:
         journal.rename(path.with_suffix(".damaged"))
     else:
         journal.unlink()
-    return Recovered(path, writer.blocks, writer.damaged_bytes)
+    return Recovered(path, writer.blocks, writer.damaged_bytes, writer.flaws)

@@ -1,6 +1,7 @@
 """Builds a run's HDF5 file from its journal. The recorder does it as the run goes; `recover`, after a crash."""
 
 import os
+from bisect import bisect_left
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from craniux.errors import CraniuxError
 from craniux.messages import records
 from craniux.messages.parts import PartDescription
 from craniux.places import sync_folder
+from craniux.recording.accounts import ENGINE_ROLES, Attendance, BlockRanges, shortfall_by_clock
 from craniux.recording.columns import BYTES, TEXT, Column, Series, storable, to_json
 from craniux.recording.journal import JournalReader
 from craniux.recording.records import RECORD_KINDS, ROLE_NAMES
@@ -20,11 +22,11 @@ from craniux.wire import Array
 
 FORMAT_VERSION = 1
 
-_ENGINE_ROLES = ROLE_NAMES[:3]
 _EVENT_COLUMNS = {"block": np.int64, "sample": np.int64, "duration": np.int64} | dict.fromkeys(
     ("kind", "source", "text", "data"), TEXT
 )
 _RAW_FLUSH_BYTES = 1 << 20
+_FILL_ROWS = 4096
 
 
 def partial_path(path: Path) -> Path:
@@ -48,8 +50,14 @@ class RunWriter:
         self._declared: dict[str, dict[str, Any]] = {}
         self._last_controls: dict[str, bytes] = {}
         self._last_numbers: dict[bytes, int] = {}
-        self._last_blocks = dict.fromkeys([*_ENGINE_ROLES, "raw"], -1)
-        self._ended: set[str] = set()
+        self._blocks = {name: BlockRanges() for name in (*ENGINE_ROLES, "raw")}
+        self._attendance = Attendance()
+        # The arrival of the first and of the last block, each with the samples that are accounted for by then.
+        self._arrivals: list[tuple[int, int]] = []
+        self._gap_samples = 0
+        self._by_clock = False
+        # Why the run is not complete, once it is finished.
+        self.flaws: list[str] = []
         self._raw: list[Array] = []
         self._raw_bytes = self._rows = 0
         self._first_sample: int | None = None
@@ -58,7 +66,7 @@ class RunWriter:
         self._events: list[list[Any]] = []
         self._source: dict[str, Any] = {}
         self.records = self.blocks = self.lost_samples = self.refused = 0
-        for role in _ENGINE_ROLES:
+        for role in ENGINE_ROLES:
             for name in ("sampled", "controls"):
                 self._file.create_group(f"{role}/{name}")
             for name in ("state", "inputs"):
@@ -90,10 +98,11 @@ class RunWriter:
     def catch_up(self, end: int | None = None) -> None:
         """Take in the journal up to byte `end`."""
         for stamp, packed in self._reader.entries(end):
-            if stamp.role < len(_ENGINE_ROLES):
+            if stamp.role < len(ENGINE_ROLES):
                 if stamp.number <= self._last_numbers.get(stamp.stream, -1):
                     continue
                 self._last_numbers[stamp.stream] = stamp.number
+                self._attendance.note(stamp)
             try:
                 if stamp.kind == RECORD_KINDS["header"]:
                     self._take_header(wire.unpack(packed))
@@ -118,7 +127,9 @@ class RunWriter:
                 for block, shown_ns in record.frames:
                     self._row("display", block=block, shown_ns=shown_ns)
             case records.EndRecord():
-                self._ended.add(role)
+                if role == "acquisition":
+                    self._by_clock = record.by_clock
+                    self._fill_in_until(record.block, record.sample)
                 self._results[role] = record.results
                 self._take_changes(role, record)
 
@@ -127,7 +138,6 @@ class RunWriter:
         self._attributes.update({name: record[name] for name in record.keys() - {"kind", "journal_version"}})
 
     def _take_begin(self, role: str, record: records.BeginRecord) -> None:
-        self._ended.discard(role)
         if role not in self._configuration:
             self._configuration[role] = record.configuration
             self._file[role].attrs["description"] = to_json(record.description)
@@ -165,28 +175,39 @@ class RunWriter:
 
     def _take_raw(self, role: str, record: records.RawRecord) -> None:
         block, raw = record.block, record.raw
-        if block <= self._last_blocks["raw"]:
+        if block <= self._blocks["raw"].last:
             return
         if self._first_sample is None:
             self._first_sample = self._next_sample = record.sample
-        if (missing := record.sample - self._next_sample) > 0:
-            # Their records were damaged or died with their process. Stand-ins keep every later sample in its row.
-            self._event(
-                block, self._next_sample, "missing", role, f"{missing} samples are not in the journal.", missing
-            )
-            self.lost_samples += missing
-            self._add_raw(np.full((missing, raw.shape[1]), np.nan if raw.dtype.kind == "f" else 0, raw.dtype))
+        self._fill_in_until(block, record.sample, raw)
         self._close_timing(-1)
         self._row("timing", block=block, arrived_ns=record.arrived_ns, sample=self._rows, samples=len(raw))
         self._open_timing = (block, record.sample)
         self._add_raw(raw)
-        self._last_blocks["raw"], self._next_sample = block, record.sample + len(raw)
+        self._blocks["raw"].add(block)
+        self._next_sample, self._gap_samples = record.sample + len(raw), self._gap_samples + record.lost
+        self._arrivals[1:] = [(record.arrived_ns, self._rows + self._gap_samples)]
         self.blocks += 1
         if lost := record.lost:
             self.lost_samples += lost
-            self._event(block, record.sample, "gap", role, f"{lost} samples were lost before this one.", lost)
+            text = f"{'About ' * record.estimated}{lost} samples were lost before this one."
+            self._event(block, record.sample, "gap", role, text, lost, '{"estimated": true}' * record.estimated)
         for sample, label, kind, duration, data in record.markers:
             self._event(block, sample, kind, role, label, duration, to_json(data) if data else "")
+
+    def _fill_in_until(self, block: int, sample: int, like: Array | None = None) -> None:
+        """For records that were damaged or died with their process. Stand-ins keep every later sample in its row."""
+        if self._first_sample is None or (missing := sample - self._next_sample) <= 0:
+            return
+        text = f"{missing} samples are not in the journal."
+        self._event(block, self._next_sample, "missing", "acquisition", text, missing)
+        self.lost_samples, self._next_sample = self.lost_samples + missing, sample
+        if like is None:
+            self._flush_raw()
+            like = self._columns["raw"].dataset[:0]
+        for done in range(0, missing, _FILL_ROWS):
+            shape = (min(_FILL_ROWS, missing - done), like.shape[1])
+            self._add_raw(np.full(shape, np.nan if like.dtype.kind == "f" else 0, like.dtype))
 
     def _add_raw(self, rows: Array) -> None:
         self._raw.append(rows)
@@ -212,9 +233,9 @@ class RunWriter:
 
     def _take_block(self, role: str, record: records.BlockRecord) -> None:
         block = record.block
-        if block <= self._last_blocks[role]:
+        if block <= self._blocks[role].last:
             return
-        self._last_blocks[role] = block
+        self._blocks[role].add(block)
         if role == "acquisition" and self._open_timing and self._open_timing[0] == block:
             self._close_timing(record.done_ns)
         self._row(f"{role}/blocks", block=block, began_ns=record.began_ns, busy_ns=record.busy_ns)
@@ -238,8 +259,8 @@ class RunWriter:
                     self._variable(f"{path}.{storable(str(part)).replace('/', '_')}").add(record.block, item)
                 value = {"parts": [str(part) for part in value]}
             self._variable(path).add(record.block, value)
-        for kind, source, text in record.events:
-            self._event(record.block, record.sample, kind, source, text)
+        for kind, source, text, *data in record.events:
+            self._event(record.block, record.sample, kind, source, text, data=to_json(data[0]) if data else "")
 
     def _variable(self, path: str) -> Series:
         if path not in self._series:
@@ -266,9 +287,10 @@ class RunWriter:
         """Close, verify and name the file. It raises, and leaves no run file, if anything is wrong."""
         if self.damaged_bytes:
             text = f"{self.damaged_bytes} bytes of the journal were damaged or cut short, and skipped."
-            self._event(self._last_blocks["raw"], None, "fault", "recorder", text)
-        self._write_events()
+            self._event(self._blocks["raw"].last, None, "fault", "recorder", text)
         self._close_timing(-1)
+        self._take_stock()
+        self._write_events()
         self._flush_raw()
         columns = list(self._columns.values())
         for column in columns:
@@ -290,6 +312,27 @@ class RunWriter:
         os.replace(partial, self.path)
         sync_folder(self.path.parent)
 
+    def _take_stock(self) -> None:
+        """Say which blocks a role has no record of, and what else keeps the run from being complete."""
+        blocks, rows = self._columns["timing/block"], self._columns["timing/sample"]
+        blocks.flush()
+        rows.flush()
+        for role in ENGINE_ROLES:
+            for absent in self._blocks[role].absent_from(self._blocks["raw"]):
+                first, after = (bisect_left(blocks.dataset, edge) for edge in (absent.start, absent.stop))
+                start, stop = (int(rows.dataset[at]) if at < rows.length else self._rows for at in (first, after))
+                which = f"blocks {absent[0]} to {absent[-1]}" if len(absent) > 1 else f"block {absent[0]}"
+                text, data = f"There is no record of {which} from {role}.", to_json({"blocks": len(absent)})
+                self._event(absent[0], start + (self._first_sample or 0), "skipped", role, text, stop - start, data)
+        self.flaws = self._attendance.flaws()
+        if self.damaged_bytes or self.refused:
+            self.flaws.append("Some of its records were damaged.")
+        if self._by_clock and self._source and len(self._arrivals) > 1:
+            nanoseconds, samples = (last - first for first, last in zip(*self._arrivals, strict=True))
+            self.flaws += filter(None, [shortfall_by_clock(nanoseconds / 1e9, samples, self._source["rate"])])
+        for flaw in self.flaws:
+            self._event(max(0, self._blocks["raw"].last), None, "incomplete", "recorder", flaw)
+
     def _describe(self, recovered: bool) -> None:
         source = self._source
         if source:
@@ -304,7 +347,7 @@ class RunWriter:
                     "channel_units": source["channel_units"],
                 },
             )
-        results = {name: value for role in _ENGINE_ROLES for name, value in self._results.get(role, {}).items()}
+        results = {name: value for role in ENGINE_ROLES for name, value in self._results.get(role, {}).items()}
         _set_attributes(
             self._file,
             {
@@ -314,14 +357,15 @@ class RunWriter:
                 "first_sample": self._first_sample or 0,
                 "lost_samples": self.lost_samples,
                 "recovered": int(recovered),
-                "complete": int(self._ended == set(_ENGINE_ROLES) and not self.damaged_bytes and not self.refused),
+                "complete": int(not self.flaws),
             },
         )
 
     def discard(self) -> None:
         with suppress(Exception):
             self._file.close()
-        partial_path(self.path).unlink(missing_ok=True)
+        with suppress(OSError):
+            partial_path(self.path).unlink()
 
 
 def _set_attributes(target: Any, attributes: dict[str, Any]) -> None:

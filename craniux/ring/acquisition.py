@@ -17,6 +17,7 @@ from craniux.messages.records import BlockRecord, FramesRecord, RawRecord
 from craniux.messages.snapshots import FirstFeedback
 from craniux.messages.states import RingState
 from craniux.messages.status import EngineStatus, RingStatus
+from craniux.messages.to_recorder import Position
 from craniux.ring.checkpoints import Checkpoint, RingCheckpoint
 from craniux.ring.clock import SampleClock
 from craniux.ring.engine_process import EngineProcess
@@ -29,6 +30,10 @@ _IDLE_MS = 100
 _RESEND_NS = 300_000_000
 # The raw samples of this long fit in the buffer for the recorder, whatever its configured size.
 _BUFFERED_SECONDS = 5.0
+
+
+def _epoch_ns() -> int:
+    return time.time_ns() - time.perf_counter_ns()
 
 
 @dataclass(slots=True)
@@ -58,9 +63,13 @@ class AcquisitionProcess(EngineProcess):
         self._in_ring: _BlockInRing | None = None
         self._due_ns = self._held_until = 0.0
         self._backlog = ""
+        # How far the ring was behind its live source when it was paused.
+        self._unread = 0
         self._source_problem = ""
         self._loop_ns: deque[int] = deque(maxlen=300)
-        self._overruns = self._age_ns = self._last_arrived_ns = 0
+        self._overruns = self._age_ns = 0
+        self._earlier_epoch_ns = _epoch_ns()
+
         self._frame_reports: dict[bytes, int] = {}
 
     # The source
@@ -80,7 +89,7 @@ class AcquisitionProcess(EngineProcess):
         if saved:
             producer.protocol, producer.next_sample = saved.protocol, saved.next_sample
             producer.elapsed, producer.lost_samples = saved.elapsed, saved.lost_samples
-            self._overruns, self._last_arrived_ns = saved.overruns, saved.arrived_ns
+            self._overruns, self._earlier_epoch_ns = saved.overruns, saved.epoch_ns
         self._attach()
         if saved:
             producer.judge.inherit(saved.verdicts)
@@ -105,6 +114,7 @@ class AcquisitionProcess(EngineProcess):
         self._feed = None
 
     def release_hardware(self) -> None:
+        self.on_pause(to_engine.Pause())
         self._close_feed()
         if not isinstance(self.chain.engine, LiveSource):
             self.chain.engine.close()
@@ -112,7 +122,14 @@ class AcquisitionProcess(EngineProcess):
     def ring_checkpoint(self) -> RingCheckpoint:
         producer = self.producer
         position = (producer.protocol, producer.next_sample, producer.elapsed, producer.lost_samples)
-        return RingCheckpoint(*position, producer.judge.codes, self._overruns, self._last_arrived_ns)
+        return RingCheckpoint(*position, producer.judge.codes, self._overruns, _epoch_ns())
+
+    def repeat_news(self) -> None:
+        super().repeat_news()
+        self.producer.protocol.repeat_orders(self.producer.elapsed)
+
+    def is_timed_by_clock(self) -> bool:
+        return isinstance(self.chain.engine, LiveSource) and not self.chain.engine.knows_its_losses()
 
     # The loop
 
@@ -124,7 +141,7 @@ class AcquisitionProcess(EngineProcess):
                 in_ring.resend_ns = time.perf_counter_ns() + _RESEND_NS
                 self.next_role.send(in_ring.message)
             return _IDLE_MS
-        if self.state != "running":
+        if self.state != "running" or self.error or not self.next_role:
             return _IDLE_MS
         if self._held_until and time.monotonic() < self._held_until:
             return 5
@@ -157,7 +174,7 @@ class AcquisitionProcess(EngineProcess):
             self.records.outbox.service()
             time.sleep(0.005)
             return role != self.role
-        self.state = "wants suspend"
+        self.state, self._unread = "wants suspend", self._samples_behind()
         self.cause = (
             f"The recorder does not keep up, and the buffer of {role} is full. Nothing was dropped. "
             "Check the disk and the link to the recorder, then resume."
@@ -210,7 +227,7 @@ class AcquisitionProcess(EngineProcess):
         self._in_ring = _BlockInRing(
             block, raw, message, arrived_ns, taken_ns, sent_ns, sent_ns + _RESEND_NS, unsent_raw
         )
-        if producer.protocol.position != step_before:
+        if producer.protocol.position != step_before or raw_record.lost:
             self.checkpoint()
 
     def settle(self) -> None:
@@ -220,7 +237,6 @@ class AcquisitionProcess(EngineProcess):
         if in_ring.unsent_raw:
             self.records.put(in_ring.unsent_raw)
         in_ring.record = self.stepper.record(in_ring.block)
-        self._last_arrived_ns = in_ring.arrived_ns
         if in_ring.block.invalid == "gap":
             self._clock = SampleClock(in_ring.block.rate)
         self._clock.observe(self.producer.next_sample, in_ring.taken_ns)
@@ -264,30 +280,40 @@ class AcquisitionProcess(EngineProcess):
 
     # Requests
 
-    def on_start_ring(self, request: to_engine.StartRing) -> None:
-        producer, position, running = self.producer, request.position, request.running
+    def on_start_ring(self, request: to_engine.StartRing) -> Position:
+        producer = self.producer
         producer.start_run(request.run)
         producer.protocol.optional_roles = request.optional_roles
-        if position:
-            missed_seconds = max(0, position.sample - producer.next_sample) / producer.signal.rate
-            producer.elapsed += missed_seconds
-            producer.next_index, producer.next_sample = self.records.next_index, self.records.next_sample = (
-                position.block,
-                position.sample,
-            )
-            if self._feed and self._last_arrived_ns and running:
-                away = (time.perf_counter_ns() - self._last_arrived_ns) / 1e9 - missed_seconds
-                producer.note_gap(max(1, round(away * producer.signal.rate)))
-        if not running:
-            return
-        if self._feed:
-            self._feed.keep(True)
-        self._clock = SampleClock(producer.signal.rate)
-        self._due_ns = time.perf_counter_ns() + self._block_ns
-        self._backlog = ""
-        self.state, self.cause = "running", ""
+        if request.repeat_step:
+            producer.protocol.repeat_step()
+        away_since_ns = self._take_up_position(request.restart) if request.restart else None
+        if request.running:
+            if self._feed:
+                self._feed.keep(True, away_since_ns)
+            self._clock = SampleClock(producer.signal.rate)
+            self._due_ns = time.perf_counter_ns() + self._block_ns
+            self._backlog = ""
+            self.state, self.cause = "running", ""
+        return Position(producer.next_index, producer.next_sample, time.perf_counter_ns())
+
+    def _take_up_position(self, restart: to_engine.Restart) -> int:
+        """Returns the time at which the next sample was due."""
+        producer, recorded, start = self.producer, restart.recorded, max(restart.recorded, restart.seen)
+        # What the others saw and the recorder did not gets rows that are marked as missing.
+        sample = max(start.sample, recorded.sample)
+        producer.elapsed += max(0, sample - producer.next_sample) / producer.signal.rate
+        producer.next_index, producer.next_sample = start.block, sample
+        producer.lost_samples += sample - recorded.sample
+        self.records.next_index, self.records.next_sample = start.block, recorded.sample
+        self.repeat_news()
+        # The ring's clock stands still while a computer sleeps, and starts anew when it boots.
+        shift_ns = self._earlier_epoch_ns - _epoch_ns()
+        missing_ns = round((sample - recorded.sample) / producer.signal.rate * 1e9)
+        return recorded.time_ns + missing_ns + (shift_ns if abs(shift_ns) > 1e9 else 0)
 
     def on_pause(self, request: to_engine.Pause) -> to_engine.Paused:
+        if self.state == "running":
+            self._unread = self._samples_behind()
         self.state = "idle"
         return to_engine.Paused(self.producer.run, self._in_ring is not None)
 
@@ -313,14 +339,31 @@ class AcquisitionProcess(EngineProcess):
             self.producer.signal.rate,
         )
 
+    def _samples_behind(self) -> int:
+        if not self._feed:
+            return 0
+        self._feed.release_held()
+        return self._feed.waiting if self._feed.waiting / self.producer.signal.rate > self._stale_ns / 1e9 else 0
+
     def end_run(self, run: int) -> None:
         if self._in_ring:
             self._land_block(self._in_ring, -1)
         if self.state != "running" and self.ready:
             self.producer.stimuli.interrupt(self.producer.next_sample, self.producer.signal.rate)
+            if run > self.records.ended_run:
+                self._record_the_unread(run)
             if self._feed:
                 self._feed.keep(False)
         super().end_run(run)
+
+    def _record_the_unread(self, run: int) -> None:
+        """Samples that waited for a stalled ring go through no engine any more, but they are the subject's."""
+        records, producer, unread, self._unread = self.records, self.producer, self._unread, 0
+        if run != records.run:
+            self.enter_block(run, records.next_index, None)
+        for record in producer.take_unread(unread):
+            records.put(record)
+        records.next_index, records.next_sample = producer.next_index, producer.next_sample
 
     def status(self, results: bool) -> EngineStatus:
         status, producer, loop = super().status(results), self.producer, sorted(self._loop_ns) or [0]

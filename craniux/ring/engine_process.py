@@ -1,7 +1,6 @@
 """The loop of the three engine processes: it takes blocks and requests in turn, and does chores between them."""
 
 import gc
-import logging
 import time
 from contextlib import suppress
 from typing import Any
@@ -20,9 +19,9 @@ from craniux.messages.status import EngineStatus
 from craniux.messages.to_engine import EngineSetup
 from craniux.messages.to_parent import Ports, Saved
 from craniux.messages.views import VIEW
-from craniux.ring.checkpoints import Checkpoint, RingCheckpoint
+from craniux.ring.checkpoints import Checkpoint, Checkpointer, RingCheckpoint
 from craniux.ring.inbox import Inbox, NextRole
-from craniux.ring.jobs import BackgroundJobs
+from craniux.ring.jobs import PROCESS_DIED, BackgroundJobs
 from craniux.ring.run_records import RunRecords, log_events
 from craniux.ring.views import ViewPublisher
 from craniux.signals import Signal
@@ -37,8 +36,6 @@ _FIRST_BLOCK_SECONDS = 10.0
 _CHECKPOINT_SECONDS = 1.0
 _SHORT_BLOCK_SECONDS = 0.008
 _REFUSALS_REPORTED = 10
-
-log = logging.getLogger("craniux")
 
 
 class EngineProcess:
@@ -57,13 +54,15 @@ class EngineProcess:
         self.views = ViewPublisher(self.network)
         self.records = RunRecords(setup)
         self.jobs = BackgroundJobs(self.inbox.wake, setup.as_thread)
+        self.checkpointer = Checkpointer(self.role, parent.tell)
         self.next_role: NextRole | None = None
         # Whether there is a chain that has passed preflight, and what it has raised since.
         self.ready, self.error = False, ""
+        self.lost_work = False
         # Whether blocks follow each other too closely for each record to be sent at once.
         self.batches_records = False
         self.buffer_limit = setup.limits.buffer_megabytes * 1e6
-        self._before_first_block = True
+        self._before_first_block, self._leaving = True, False
         self._revision = self._refusals = 0
         self._chores_at = self._beat_at = self._checkpoint_at = 0.0
         parent.tell(Ports(self.inbox.port, views=self.views.port, shortcut=self.inbox.shortcut))
@@ -94,6 +93,14 @@ class EngineProcess:
 
     def ring_checkpoint(self) -> RingCheckpoint | None:
         return None
+
+    def repeat_news(self) -> None:
+        """Some process was restarted, and may have forgotten what the last blocks told it."""
+        if self.ready:
+            self.chain.failures.update(self.chain.last_failures)
+
+    def is_timed_by_clock(self) -> bool:
+        return False
 
     # The loop
 
@@ -152,6 +159,8 @@ class EngineProcess:
         self._beat_at = 0.0
 
     def _leave(self) -> None:
+        self._leaving = True
+        self.allow_for(self.parent.patience)
         if self.ready:
             self.release_hardware()
             self.end_run(self.records.run)
@@ -178,18 +187,32 @@ class EngineProcess:
         self.records.outbox.batch_seconds = _SHORT_BLOCK_SECONDS if self.batches_records else 0.0
         self._before_first_block = not checkpoint
         if checkpoint:
-            try:
-                chain.restore(checkpoint.chain)
-            except Exception as error:
-                log.warning("It restarts with its parameters and models alone: %s", explain(error))
-            chain.abandon_jobs("Its process was restarted while it ran. Try again.")
+            self._restore(checkpoint)
         self.views.reset()
         self.take_up_hardware(checkpoint)
         self.save_settings()
-        self.checkpoint()
         # What start-up made is never garbage, and a full collection that walks it would cost a block tens of ms.
         if not self.setup.as_thread:
             gc.freeze()
+
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        try:
+            aftermath = self.checkpointer.restore(self.chain, checkpoint, self.records.next_index)
+        except Exception as error:
+            for slot in self.chain.slots.values():
+                slot.side.activity.running, slot.side.activity.jobs, slot.side.new_jobs = {}, {}, []
+            self._lose_work(f"{self.role} has restarted with its parameters and models alone: {explain(error)}")
+            return
+        for kind, source, text in aftermath.events:
+            self.records.report(kind, source, text)
+        if aftermath.losses:
+            self._lose_work(" ".join(aftermath.losses))
+        self.repeat_news()
+
+    def _lose_work(self, cause: str) -> None:
+        """No further block is taken, and the session suspends."""
+        self.error, self.lost_work = f"{cause} Resume starts the protocol's present step again.", True
+        self.records.report("fault", self.role, cause)
 
     def land_jobs(self) -> bool:
         """Hand over finished jobs. False while the next block has to wait for one, which is only when unpaced."""
@@ -201,15 +224,16 @@ class EngineProcess:
                 self.chain.apply(result)
             except Exception as error:
                 self.raised(error)
+            if result.error == PROCESS_DIED:
+                self._lose_work(result.error)
             self.save_settings()
-            self.jobs.start(self.chain)
-        return not (self.fast and self.jobs.running)
+        return not (self.fast and self.jobs.running) and not self.lost_work
 
     def raised(self, error: Exception, block: Block | None = None) -> None:
         """An engine raised. The session sees it in the status, and suspends."""
         where = f" in block {block.index}" if block else ""
         self.error = f"The {self.role} engine '{self.chain.slots[''].reference}' raised{where}:\n{explain(error)}"
-        self.records.loose_events.append(["fault", self.role, self.error])
+        self.records.add_event(["fault", self.role, self.error])
 
     def status(self, results: bool) -> EngineStatus:
         records = self.records
@@ -218,13 +242,14 @@ class EngineProcess:
             ready=self.ready,
             open_run=records.run,
             error=self.error,
+            lost_work=self.lost_work,
             revision=self._revision,
             unconfirmed_bytes=records.outbox.held_bytes,
             unconfirmed_seconds=records.outbox.waited,
         )
         if self.ready:
             status.actions = self.chain.running_actions() | self.jobs.progress()
-            status.failures, status.trials = dict(self.chain.last_failures), self.chain.activity.trials
+            status.failures, status.trials = self.chain.known_failures(), self.chain.activity.trials
             status.results = self._results() if results else None
         return status
 
@@ -241,7 +266,7 @@ class EngineProcess:
         records = self.records
         if run != records.run:
             self.end_run(records.run)
-            records.run, records.snapshot_due = run, True
+            records.open_run(run, index)
         if records.snapshot_due:
             self.put(records.beginning(self.stepper, index, incoming))
 
@@ -257,7 +282,8 @@ class EngineProcess:
                 self.save_settings()
 
     def backlogged(self) -> bool:
-        return self.records.outbox.held_bytes > self.buffer_limit
+        # A snapshot with many examples may be larger than the buffer by itself.
+        return self.records.outbox.held_bytes > self.buffer_limit + self.records.snapshot_bytes
 
     def end_run(self, run: int) -> None:
         records = self.records
@@ -267,6 +293,7 @@ class EngineProcess:
             self.enter_block(run, records.next_index, None)
         records.flush_events()
         end = EndRecord(block=records.next_index, sample=records.next_sample, results=self._results())
+        end.leaving, end.by_clock = self._leaving, self.is_timed_by_clock()
         self.stepper.add_changes(end)
         self.put(end)
         records.outbox.service()
@@ -278,12 +305,14 @@ class EngineProcess:
     def save_settings(self) -> None:
         self._revision += 1
         self.parent.tell(Saved(self.role, "settings", wire.pack(self.chain.settings())))
+        # At once, so that a restart finds a state that goes with them.
+        self.checkpoint()
 
     def checkpoint_soon(self) -> None:
         self._checkpoint_at = 0.0
 
     def checkpoint(self) -> None:
         self._checkpoint_at = time.monotonic() + _CHECKPOINT_SECONDS
+        self.jobs.start(self.chain)
         with suppress(UnsavableError):
-            checkpoint = Checkpoint(self.chain.state(checkpoint=True), self.ring_checkpoint())
-            self.parent.tell(Saved(self.role, "state", wire.pack(checkpoint)))
+            self.checkpointer.save(self.chain, self.jobs.under_way(), self.records.next_index, self.ring_checkpoint())

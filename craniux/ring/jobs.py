@@ -2,6 +2,7 @@
 
 import copy
 import importlib
+import inspect
 import os
 import subprocess
 import sys
@@ -26,6 +27,8 @@ from craniux.transport import child
 from craniux.transport.priority import defer_this_process
 
 _ARRAY = "__array_number__"
+_ATTEMPTS = 3
+PROCESS_DIED = f"The training process died {_ATTEMPTS} times, perhaps for lack of memory. The examples are kept."
 
 
 class _Module(Struct):
@@ -74,29 +77,29 @@ def _copied_arguments(job: Job) -> tuple[Any, ...]:
     return tuple(thaw(copy.deepcopy(job.frozen_arguments)))
 
 
-def _lift_arrays(frozen: Any, arrays: list[Any]) -> Any:
+def lift_arrays(frozen: Any, arrays: list[Any]) -> Any:
     """Move the arrays to a list, so that they are sent as they are and never packed."""
     if isinstance(frozen, np.ndarray):
         arrays.append(frozen)
         return {_ARRAY: len(arrays) - 1}
     if isinstance(frozen, dict):
-        return {key: _lift_arrays(item, arrays) for key, item in frozen.items()}
-    return [_lift_arrays(item, arrays) for item in frozen] if isinstance(frozen, list) else frozen
+        return {key: lift_arrays(item, arrays) for key, item in frozen.items()}
+    return [lift_arrays(item, arrays) for item in frozen] if isinstance(frozen, list) else frozen
 
 
-def _restore_arrays(lifted: Any, arrays: list[Any]) -> Any:
+def restore_arrays(lifted: Any, arrays: list[Any]) -> Any:
     if isinstance(lifted, dict):
         if _ARRAY in lifted:
             return arrays[lifted[_ARRAY]]
-        return {key: _restore_arrays(item, arrays) for key, item in lifted.items()}
-    return [_restore_arrays(item, arrays) for item in lifted] if isinstance(lifted, list) else lifted
+        return {key: restore_arrays(item, arrays) for key, item in lifted.items()}
+    return [restore_arrays(item, arrays) for item in lifted] if isinstance(lifted, list) else lifted
 
 
 class _RunningJob:
     """One job under way. `outcome` is set, and `wake` called, when it has ended. `here` is for a debugger."""
 
     def __init__(self, job: Job, owner: type, wake: Callable[[], None], here: bool) -> None:
-        self.progress = 0.0
+        self.job, self.progress = job, 0.0
         self.outcome: _Outcome | None = None
         self._wake = wake
         self._cancelled = False
@@ -106,7 +109,7 @@ class _RunningJob:
             return
         arrays: list[Any] = []
         modules = [_module_of(each.__module__) for each in (owner, job.function)]
-        arguments = _lift_arrays(job.frozen_arguments, arrays)
+        arguments = lift_arrays(job.frozen_arguments, arrays)
         request = _Work(
             modules, job.function.__qualname__, arguments, [(each.dtype.str, each.shape) for each in arrays]
         )
@@ -123,21 +126,23 @@ class _RunningJob:
         self._wake()
 
     def _run(self, request: bytes, arrays: list[Any]) -> None:
-        outcome = _Outcome(None, "The training process died, perhaps for lack of memory. Try again.")
+        outcomes = (self._attempt(request, arrays) for _ in range(_ATTEMPTS) if not self._cancelled)
+        self.outcome = next(filter(None, outcomes), _Outcome(None, PROCESS_DIED))
+        self._wake()
+
+    def _attempt(self, request: bytes, arrays: list[Any]) -> _Outcome | None:
         with suppress(OSError), child.spawn(__name__) as process:
             self._process = process
             assert process.stdin and process.stdout
             wire.write_frame(process.stdin, request)
-            while arrays:
-                wire.write_frame(process.stdin, arrays.pop(0).reshape(-1).view(np.uint8).data)
+            for array in arrays:
+                wire.write_frame(process.stdin, array.reshape(-1).view(np.uint8).data)
             while not self._cancelled and (frame := wire.read_frame(process.stdout)):
                 news = _NEWS.decode(frame)
                 if isinstance(news, _Outcome):
-                    outcome = news
-                    break
+                    return news
                 self.progress = news
-        self.outcome = outcome
-        self._wake()
+        return None
 
 
 class BackgroundJobs:
@@ -154,6 +159,9 @@ class BackgroundJobs:
 
     def all_ended(self) -> bool:
         return all(job.outcome for job in self.running.values())
+
+    def under_way(self) -> list[tuple[Slot, Job]]:
+        return [(slot, running.job) for (slot, _), running in self.running.items()]
 
     def take_ended(self) -> Iterator[JobResult]:
         for (slot, number), job in list(self.running.items()):
@@ -181,6 +189,15 @@ def _module_of(name: str) -> _Module:
     return _Module(name)
 
 
+def find_function(owner: type, module: str, name: str) -> Callable[..., Any] | None:
+    """A function from the file or package of an engine or of one of its bases, so that no other code can be named."""
+    homes = {base.__module__.rpartition(".")[0] or base.__module__ for base in owner.__mro__[:-1]}
+    found: Any = sys.modules.get(module) if (module.rpartition(".")[0] or module) in homes else None
+    for part in name.split("."):
+        found = getattr(found, part, None)
+    return found if inspect.isfunction(found) and found.__module__ == module else None
+
+
 def _import(module: _Module) -> Any:
     if module.name:
         return importlib.import_module(module.name)
@@ -201,7 +218,7 @@ def main() -> None:
         *_, function = (_import(where) for where in request.modules)
         for name in request.function.split("."):
             function = getattr(function, name)
-        return function(*thaw(_restore_arrays(request.arguments, arrays)))
+        return function(*thaw(restore_arrays(request.arguments, arrays)))
 
     child.exit_when_closed(incoming)
     progress_listener.set(lambda fraction: wire.write_frame(outgoing, wire.pack(float(fraction))))

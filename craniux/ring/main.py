@@ -4,17 +4,16 @@ import faulthandler
 import os
 import signal
 import sys
+import traceback
 
 from craniux import wire
 from craniux.engine import registry
 from craniux.errors import CraniuxError
 from craniux.messages.setup import RecorderSetup
 from craniux.messages.to_parent import Refusal
+from craniux.ring.stand_in import standing_by
 from craniux.transport.child import Parent, PipeParent
 from craniux.transport.priority import defer_this_process, favour_this_process
-
-# The recorder may have a long run to finish and verify after its launcher has died.
-_RECORDER_PATIENCE_SECONDS = 3600.0
 
 
 def serve(role: str, packed_setup: bytes, parent: Parent) -> None:
@@ -50,17 +49,19 @@ def _serve_engine(packed_setup: bytes, parent: Parent) -> None:
 
 
 def main() -> None:
+    role = sys.argv[1]
     if sys.platform != "win32":
         faulthandler.register(signal.SIGUSR1)
-    if sys.argv[1] == "recorder":
-        defer_this_process()
-        parent = PipeParent(_RECORDER_PATIENCE_SECONDS)
-    else:
-        favour_this_process()
-        parent = PipeParent()
+    (defer_this_process if role == "recorder" else favour_this_process)()
+    parent = PipeParent()
     # A helper thread that has the GIL gives it back to the loop after this long, not the usual 5 ms.
     sys.setswitchinterval(0.0005)
-    serve(sys.argv[1], parent.packed_setup, parent)
+    try:
+        with standing_by(None if role == "application" else parent.pulse):
+            serve(role, parent.packed_setup, parent)
+    except BaseException:
+        traceback.print_exc()
+        os._exit(1)
     # Everything is closed. The interpreter's own clean-up is slow, and waits for any thread that an engine left.
     os._exit(0)
 

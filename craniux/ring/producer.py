@@ -3,6 +3,8 @@
 It knows no socket and no clock, so the ring and the one-process runners share it.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from msgspec import UNSET
 
@@ -35,7 +37,7 @@ class BlockProducer:
         self.feedback = b""
         self.arrived_ns = 0
         self._blocks_in_run = 0
-        self._pending_gap = 0
+        self._pending_gap, self._gap_is_estimated = 0, False
         self._verdict_log, self._logged = VerdictLog(), Report()
 
     def attach(self, chain: Chain, feed: Feed | None = None) -> None:
@@ -49,9 +51,6 @@ class BlockProducer:
         self.run, self._blocks_in_run = run, 0
         if hasattr(self, "judge"):
             self.judge.note_break()
-
-    def note_gap(self, lost: int) -> None:
-        self._pending_gap += lost
 
     @property
     def next_block_size(self) -> int:
@@ -104,7 +103,7 @@ class BlockProducer:
     def _take(self, feed: Feed, block: Block) -> Array:
         delivery = feed.take(block.sample, block.samples)
         self.arrived_ns = delivery.arrived_ns
-        self._pending_gap += int(delivery.lost)
+        self._pending_gap, self._gap_is_estimated = int(delivery.lost), delivery.estimated
         block.markers += delivery.markers
         for name, rows in delivery.streams.items():
             setattr(self.chain.engine, name, rows)
@@ -120,7 +119,7 @@ class BlockProducer:
         self._judge_electrodes(block)
         record = RawRecord(block=block.index, sample=block.sample, raw=block.signal)
         if self._pending_gap:
-            record.lost = self._pending_gap
+            record.lost, record.estimated = self._pending_gap, self._gap_is_estimated
             self.lost_samples += self._pending_gap
             self._pending_gap = 0
         source = self.chain.slots[""]
@@ -135,6 +134,19 @@ class BlockProducer:
                 )
             )
         return record
+
+    def take_unread(self, samples: int) -> Iterator[RawRecord]:
+        """At the end of a run: the records of whole blocks from the feed, which no engine will see."""
+        while self.feed and 0 < (size := self.next_block_size) <= min(samples, self.feed.waiting):
+            taken = self.feed.take(self.next_sample, size)
+            record = RawRecord(block=self.next_index, sample=self.next_sample, raw=taken.samples)
+            record.arrived_ns, record.lost, record.estimated = taken.arrived_ns, int(taken.lost), taken.estimated
+            record.markers = [marker.to_wire() for marker in taken.markers]
+            count = len(taken.samples)
+            self.next_index, self.next_sample, samples = self.next_index + 1, self.next_sample + count, samples - count
+            self.elapsed += count / self.signal.rate
+            self.lost_samples += record.lost
+            yield record
 
     def _judge_electrodes(self, block: Block) -> None:
         judge, envelope = self.judge, block.envelope

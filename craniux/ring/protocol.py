@@ -10,6 +10,8 @@ from craniux.messages.status import ProtocolStatus
 from craniux.schema import EvaluationStep, Step
 
 UNTIL_STOPPED = "stop"
+# A checkpoint is never older than this.
+_RECENT_SECONDS = 5.0
 
 
 @dataclass
@@ -25,6 +27,8 @@ class Protocol:
     order_count: int = 0
     # Sent with every block until one has been all the way round.
     orders: list[Order] = field(default_factory=list)
+    # Those of the last few seconds, each with its time.
+    recent_orders: list[tuple[float, Order]] = field(default_factory=list)
     attempts: dict[int, int] = field(default_factory=dict)
     step_done: bool = True
     wants_new_run: bool = False
@@ -59,15 +63,33 @@ class Protocol:
         step = self.steps[self.position]
         self.began, self.trials_before, self.step_done = time, self.trials, False
         self.wants_new_run = step.new_run
-        self.orders = self.orders_of(step)
-        for order in self.orders:
+        self._forget_old_orders(time)
+        for order in self.orders_of(step):
             self.order_count += 1
             order.number = self.order_count
+            self.orders = [*self.orders, order]
+            self.recent_orders.append((time, order))
         return step.name
+
+    def _forget_old_orders(self, time: float) -> None:
+        self.recent_orders = [each for each in self.recent_orders if each[0] > time - _RECENT_SECONDS]
+
+    def repeat_orders(self, time: float) -> None:
+        """For a role that has restarted from before it had them. The others know them by their numbers."""
+        self._forget_old_orders(time)
+        self.orders = [order for _, order in self.recent_orders] or self.orders
+
+    def repeat_step(self) -> None:
+        if 0 <= self.position < len(self.steps):
+            self.position, self.step_done = self.position - 1, True
 
     def observe(self, time: float, feedback: bytes, envelope: Envelope) -> None:
         """After a block, which ended at `time`: see whether the step is done or has failed."""
-        self.trials, self.orders = envelope.trials, []
+        self.trials = envelope.trials
+        if len(envelope.orders) < len(self.orders):
+            # It set out before the orders were repeated.
+            return
+        self.orders = []
         if not 0 <= self.position < len(self.steps):
             return
         step = self.steps[self.position]

@@ -10,9 +10,8 @@ from craniux.messages import to_engine
 from craniux.messages.blocks import BlockMessage, BlockSkipped, RingMessage
 from craniux.messages.inputs import DevicesStopped
 from craniux.messages.status import EngineStatus
-from craniux.messages.to_parent import Devices
 from craniux.ring.checkpoints import Checkpoint
-from craniux.ring.devices import DeviceHub
+from craniux.ring.devices import CLOSE_SECONDS, DeviceHub
 from craniux.ring.engine_process import EngineProcess
 from craniux.ring.inbox import NextRole
 from craniux.transport.child import Parent
@@ -115,16 +114,18 @@ class ApplicationProcess(RelayProcess):
     def take_up_hardware(self, checkpoint: Checkpoint | None) -> None:
         self.release_hardware()
         devices = self.chain.of_kind("device")
-        self.parent.tell(Devices([slot.config() for slot in devices]))
+        if self.parent.pulse:
+            self.parent.pulse.devices = [slot.config() for slot in devices]
         self._restarted = checkpoint is not None
         self._unaware = True
         if devices:
-            signal = self.chain.engine.input_signal
-            stall_seconds = max(self.setup.limits.stall_seconds, 2.5 * signal.block_seconds)
-            self._hub = DeviceHub(devices, stall_seconds, self.records.report)
+            signal, patience = self.chain.engine.input_signal, self.setup.limits.stall_seconds
+            stall_seconds = max(patience, 2.5 * signal.block_seconds)
+            self._hub = DeviceHub(devices, stall_seconds, self.records.report, self.parent.pulse, patience)
 
     def release_hardware(self) -> None:
         if self._hub:
+            self.allow_for(self.parent.patience + CLOSE_SECONDS)
             self._hub.close()
         self._hub = None
 
@@ -134,6 +135,8 @@ class ApplicationProcess(RelayProcess):
             # A block that ends a stall, or that an earlier life of this process may have acted on, is old news.
             if self._restarted or (hub.stalled() and not self._unaware and not self.fast):
                 invalid = "stale"
+            if hub.unattended:
+                invalid = "unattended"
             self._unaware, hub.tripped = self._unaware or hub.tripped, False
             hub.last_block = time.monotonic()
         if self._unaware or invalid:
@@ -142,7 +145,8 @@ class ApplicationProcess(RelayProcess):
 
     def after_step(self, block: Block) -> None:
         if self._hub:
-            self._hub.drive(self.stepper.commands, valid=not block.invalid and self.records.run > self._halted_run)
+            halted = "suspended" if self.records.run <= self._halted_run else ""
+            self._hub.drive(self.stepper.commands, block.index, block.invalid or halted)
 
     def raised(self, error: Exception, block: Block | None = None) -> None:
         self.on_halt(to_engine.Halt(self.records.run))
@@ -155,5 +159,6 @@ class ApplicationProcess(RelayProcess):
 
     def status(self, results: bool) -> EngineStatus:
         status = super().status(results)
-        status.alarms = self._hub.problems() if self._hub else []
+        if self._hub:
+            status.alarms, status.connecting = self._hub.problems(), self._hub.connecting
         return status

@@ -49,6 +49,9 @@ class EngineRequests:
         self._prepared = chain
         return described
 
+    def on_take_pieces(self, request: to_engine.TakePieces) -> None:
+        self._process.checkpointer.received.update({piece.number: piece.array for piece in request.pieces})
+
     def on_commit(self, request: to_engine.Commit) -> list[PartDescription]:
         if not self._prepared:
             raise CraniuxError("No chain has passed preflight.")
@@ -86,16 +89,21 @@ class EngineRequests:
     def on_clock(self, request: Clock) -> int:
         return time.perf_counter_ns()
 
-    def on_resync(self, request: to_engine.Resync) -> Position:
+    def on_resync(self, request: to_engine.Resync) -> to_engine.Standing:
         records = self._records
         records.snapshot_due = True
-        records.next_index = max(records.next_index, request.next_index)
+        if request.position:
+            records.next_index, records.next_sample = request.position.block, request.position.sample
         records.ended_run = max(records.ended_run, request.ended_run)
-        records.loose_events.extend(request.events)
-        return Position(records.next_index, records.next_sample)
+        for event in request.events:
+            records.add_event(event)
+        self._process.repeat_news()
+        return to_engine.Standing(
+            max(records.run, records.ended_run), Position(records.next_index, records.next_sample)
+        )
 
     def on_record_event(self, request: to_engine.RecordEvent) -> bool:
-        self._records.loose_events.append([request.kind, request.source, request.text])
+        self._records.add_event([request.kind, request.source, request.text])
         return self._process.ready
 
     def on_apply(self, request: to_engine.Apply) -> to_engine.Applied:
@@ -104,7 +112,6 @@ class EngineRequests:
         process.jobs.start(process.chain)
         if not isinstance(request.given, OutsideMessage):
             process.save_settings()
-            process.checkpoint_soon()
         return to_engine.Applied(self._records.next_index, values)
 
     def on_try_changes(self, request: to_engine.TryChanges) -> None:
@@ -117,7 +124,7 @@ class EngineRequests:
         return self._process.require_chain().settings()
 
     def on_clear_error(self, request: to_engine.ClearError) -> None:
-        self._process.error = ""
+        self._process.error, self._process.lost_work = "", False
 
     def on_end_run(self, request: to_engine.EndRun) -> None:
         self._process.end_run(request.run)

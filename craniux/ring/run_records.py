@@ -1,12 +1,11 @@
 """Where one role stands in the session, and the records that it makes of that."""
 
 import logging
-import tempfile
 import time
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
+from itertools import groupby
 from typing import Any
 
 from msgspec.structs import asdict
@@ -17,7 +16,7 @@ from craniux.engine.step import Stepper
 from craniux.messages.records import BeginRecord, EventsRecord, Record
 from craniux.messages.setup import Setup
 from craniux.messages.snapshots import FirstFeedback, Snapshot
-from craniux.places import user_folder
+from craniux.places import second_places
 from craniux.ring.outbox import RecordOutbox
 
 _LOG_LEVELS = {"warning": logging.WARNING, "fault": logging.ERROR, "note": logging.INFO}
@@ -27,7 +26,7 @@ log = logging.getLogger("craniux")
 
 
 def log_events(events: Iterable[list[str]]) -> None:
-    for kind, _, text in events:
+    for kind, _, text, *_ in events:
         if kind in _LOG_LEVELS:
             log.log(_LOG_LEVELS[kind], text)
 
@@ -41,21 +40,31 @@ class RunRecords:
         self.run = self.ended_run = 0
         self.next_index = self.next_sample = 0
         self.snapshot_due = False
-        # Events from other threads, and events with no block to go with.
-        self.loose_events: deque[list[str]] = deque(maxlen=10_000)
+        self.snapshot_bytes = 0
+        # Events from other threads, and events with no block to go with, each with the block and sample of its time.
+        self._loose_events: deque[tuple[tuple[int, int], list[Any]]] = deque(maxlen=10_000)
+        self._run_began = (0, 0)
 
     def put(self, record: Record) -> None:
         self.outbox.put(self.run, record)
 
-    def report(self, kind: str, source: str, text: str) -> None:
-        """Log and record an event that belongs to no block. Any thread may call it."""
-        self.loose_events.append(event := [kind, source, text])
-        log_events([event])
+    def open_run(self, run: int, index: int) -> None:
+        self.run, self.snapshot_due, self._run_began = run, True, (index, self.next_sample)
+
+    def add_event(self, event: list[Any]) -> None:
+        """Record an event that belongs to no block. Any thread may call it."""
+        self._loose_events.append(((self.next_index, self.next_sample), event))
+
+    def report(self, kind: str, source: str, text: str, data: dict[str, Any] | None = None) -> None:
+        """The same, and log it."""
+        self.add_event([kind, source, text, *([data] if data else [])])
+        log_events([[kind, source, text]])
 
     def flush_events(self) -> None:
-        if self.loose_events and self.run:
-            events = [self.loose_events.popleft() for _ in range(len(self.loose_events))]
-            self.put(EventsRecord(block=self.next_index, sample=self.next_sample, events=events))
+        if self._loose_events and self.run:
+            taken = [self._loose_events.popleft() for _ in range(len(self._loose_events))]
+            for (block, sample), group in groupby(taken, lambda each: max(each[0], self._run_began)):
+                self.put(EventsRecord(block=block, sample=sample, events=[event for _, event in group]))
 
     def beginning(self, stepper: Stepper, index: int, incoming: FirstFeedback | list[Any] | None) -> BeginRecord:
         """The record with a snapshot from which a replay can start at this block."""
@@ -66,6 +75,7 @@ class RunRecords:
         try:
             signal = chain.input_signal or chain.source_signal
             record.snapshot = wire.pack(Snapshot(chain.settings(), chain.state(), signal, incoming))
+            self.snapshot_bytes = len(record.snapshot)
         except UnsavableError as error:
             self.report("warning", self._role, f"This run cannot be replayed. {error}")
         # The snapshot holds their effect.
@@ -85,7 +95,7 @@ class RunRecords:
 
     def _rescue(self) -> None:
         name = f"rescued-{self._header.session_id}-{self._role}.journal"
-        for folder in (user_folder() / "rescued", Path(tempfile.gettempdir()) / "craniux-rescued"):
+        for folder in second_places():
             with suppress(OSError):
                 self.outbox.rescue(folder / name, {**asdict(self._header), "rescued": self._role})
                 log.error(

@@ -1,5 +1,6 @@
 """Starts and watches one session's processes on one host. Hangs are judged here, so a cut link is none."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -8,23 +9,25 @@ import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import IO
+from typing import IO, Any
 
 from msgspec.structs import replace
 
 from craniux import wire
-from craniux.engine import registry
-from craniux.messages.parts import PartConfig
 from craniux.messages.setup import Placement
 from craniux.messages.to_agent import AnySetup, HostReport, ProcessReport
-from craniux.messages.to_parent import TO_PARENT, Beat, Devices, Ports, Refusal, Saved, SavedKind, ToParent
-from craniux.ring.devices import send_safe_commands
+from craniux.messages.to_parent import TO_PARENT, Beat, Piece, Ports, Refusal, Saved, ToParent
 from craniux.ring.main import serve
+from craniux.ring.stand_in import StandIn
+from craniux.session.kept import Kept
 from craniux.transport import child
+from craniux.transport.pulse import Pulse
 
 _START_SECONDS = 120.0
 _WATCH_SECONDS = 0.1
 _MAX_LOG_LINE = 8000
+_REPORT_BYTES = 4_000_000
+ENGINES_LEAVE_SECONDS = 6.0
 
 
 @dataclass
@@ -37,9 +40,8 @@ class _Life:
     parent: child.Parent | None = None
     deadline: float = float("inf")
     ports: Ports | None = None
-    devices: list[PartConfig] = field(default_factory=list)
     # What was done for it after its death, for its next life to record.
-    events: list[list[str]] = field(default_factory=list)
+    events: list[list[Any]] = field(default_factory=list)
     verdict: str = ""
     ended: str = ""
     done: threading.Event = field(default_factory=threading.Event)
@@ -58,9 +60,12 @@ class ChildProcesses:
         self._lock = threading.Lock()
         # Numbers each log line and checkpoint.
         self._count = count
-        self._saved: dict[tuple[str, SavedKind], tuple[int, Saved]] = {}
+        self._kept = Kept()
         self._log: deque[tuple[int, str, str]] = deque(maxlen=2000)
         self._closed = threading.Event()
+        self.pulse = Pulse()
+        self.pulse.parent_pid = os.getpid()
+        self._stand_in = StandIn(self.pulse, lambda line: self._note("application", line), is_parent=True)
         threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
 
     def start(self, life: int, setup: AnySetup) -> None:
@@ -75,7 +80,9 @@ class ChildProcesses:
             threading.Thread(target=self._run_thread, args=(new, packed), name=role, daemon=True).start()
         else:
             environment = child.RETURN_MEMORY if role == "recorder" else None
-            new.process = child.spawn("craniux.ring.main", role, capture_log=True, environment=environment)
+            new.process = child.spawn(
+                "craniux.ring.main", role, capture_log=True, environment=environment, pulse=self.pulse
+            )
             new.deadline = time.monotonic() + _START_SECONDS
             threading.Thread(target=self._attend, args=(new, packed), name=role, daemon=True).start()
         self._lives[role] = new
@@ -84,29 +91,51 @@ class ChildProcesses:
         """Have a process close its part of the run and exit."""
         if life := self._lives.get(role):
             if life.parent:
+                life.parent.has_let_go = True
                 life.parent.gone.set()
             elif life.process and life.process.stdin:
                 with suppress(OSError):
                     life.process.stdin.close()
 
-    def close(self) -> None:
+    def close(self, recorder_seconds: float) -> None:
         """End every process: the engines first, so that the recorder gets their last records."""
-        for roles in ([role for role in self._lives if role != "recorder"], self._lives.keys() & {"recorder"}):
-            for role in roles:
-                self.release(role)
-            for role in roles:
-                self._lives[role].done.wait(None if role == "recorder" else 8)
-                self._kill(self._lives[role], "it did not exit")
+        engines = [life for life in self._lives.values() if life.role != "recorder"]
+        recorder = [life for life in self._lives.values() if life.role == "recorder"]
+        for lives, seconds in ((engines, ENGINES_LEAVE_SECONDS), (recorder, recorder_seconds)):
+            deadline = time.monotonic() + seconds
+            for life in lives:
+                self.release(life.role)
+            for life in lives:
+                life.done.wait(max(0.0, deadline - time.monotonic()))
+            for life in lives:
+                self._kill(life, "it did not exit")
+        # No longer than this, since a process that waits for a dead disk cannot even be killed.
+        deadline = time.monotonic() + 1
+        for life in self._lives.values():
+            life.done.wait(max(0.0, deadline - time.monotonic()))
+        self._stand_in.close()
+        self.pulse.close()
         self._closed.set()
 
-    def report(self, after: int) -> HostReport:
-        """The state of each process, and the log lines and checkpoints that are newer than `after`."""
+    def report(self, after: int, most_bytes: float = _REPORT_BYTES) -> HostReport:
+        """The state of each process, and the log lines and checkpoints that are newer than `after`.
+
+        If those are many, it is the oldest of them. No death is reported until all have been.
+        """
         with self._lock:
+            saved, size, last = [], 0, self._count
+            for count, item in self._kept.newer_than(after):
+                if size > most_bytes:
+                    last = count - 1
+                    break
+                saved.append(item)
+                size += item.array.nbytes if isinstance(item, Piece) else len(item.packed)
+            reports = {role: life.report() for role, life in list(self._lives.items())}
             return HostReport(
-                after=self._count,
-                log=[(role, line) for number, role, line in self._log if number > after],
-                saved=[saved for number, saved in self._saved.values() if number > after],
-                processes={role: life.report() for role, life in list(self._lives.items())},
+                after=last,
+                log=[(role, line) for number, role, line in self._log if after < number <= last],
+                saved=saved,
+                processes={role: each for role, each in reports.items() if last == self._count or not each.ended},
             )
 
     def _note(self, role: str, line: str) -> None:
@@ -123,16 +152,10 @@ class ChildProcesses:
             case Refusal():
                 life.verdict = message.text
                 self.release(life.role)
-            case Devices():
-                life.devices = message.configs
-                for config in life.devices:
-                    # Imported now, so that the safe command does not wait for an import.
-                    with suppress(Exception):
-                        registry.load("device", config["reference"])
-            case Saved():
+            case Saved() | Piece():
                 with self._lock:
                     self._count += 1
-                    self._saved[life.role, message.kind] = (self._count, message)
+                    self._kept.add(message, self._count)
 
     def _run_thread(self, life: _Life, setup: bytes) -> None:
         assert life.parent is not None
@@ -153,24 +176,19 @@ class ChildProcesses:
             while frame := wire.read_frame(process.stdout):
                 self._hear(life, TO_PARENT.decode(frame))
         code = process.wait()
-        if code and life.devices:
+        if code and life.role == "application" and self.pulse.devices:
             self._stop_devices(life)
         with suppress(OSError):
             process.stdin.close()
         gathering.join(0.5)
-        life.ended = life.verdict or _describe_exit(code)
+        life.ended = life.verdict or child.describe_exit(code)
         life.done.set()
 
     def _stop_devices(self, life: _Life) -> None:
-        failures = send_safe_commands(life.devices)
-        for config in life.devices:
-            key = f"application.{config['id']}"
-            if failure := next((each for each in failures if each.startswith(f"{key} ")), ""):
-                life.events.append(["fault", key, failure])
-                self._note(life.role, f"ERROR {failure}")
-            else:
-                life.events.append(["safe", key, config["parameters"]["safe_command"]])
-                self._note(life.role, f"INFO {key} was sent its safe command.")
+        commands = {f"application.{each['id']}": each["parameters"]["safe_command"] for each in self.pulse.devices}
+        for key, failure in self._stand_in.stop_devices().items():
+            sent = ["safe", key, commands.get(key, ""), {"delivery": "unconfirmed", "by": "host"}]
+            life.events.append(["fault", key, failure] if failure else sent)
 
     def _gather_log(self, role: str, stream: IO[bytes]) -> None:
         with stream:
@@ -203,11 +221,3 @@ class ChildProcesses:
         if life.process and life.process.poll() is None:
             life.verdict = life.verdict or verdict
             life.process.kill()
-
-
-def _describe_exit(code: int) -> str:
-    if code >= 0:
-        return f"it exited with code {code}"
-    with suppress(ValueError):
-        return f"it was ended by {signal.Signals(-code).name}"
-    return f"it was ended by signal {-code}"

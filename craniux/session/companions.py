@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 from msgspec import Struct
 
@@ -18,16 +19,25 @@ from craniux.engine.slot import Slot
 from craniux.errors import CraniuxError, explain
 from craniux.messages.parts import PartConfig
 from craniux.messages.request import Address
+from craniux.messages.states import Health
+from craniux.messages.status import CompanionStatus
+from craniux.ring.stand_in import standing_by
 from craniux.session.client import Client
 from craniux.session.config import Part
 from craniux.transport import child
+from craniux.transport.pulse import Pulse
 
 _SECONDS_TO_START = 60.0
 _SECONDS_TO_LEAVE = 2.0
+_HEALTHY_SECONDS = 30.0
+_LONGEST_WAIT_SECONDS = 30.0
 
 
 class Companion(Component):
-    """Its parameters come from `[companions.NAME]`. It runs in a process of its own."""
+    """Its parameters come from `[companions.NAME]`. It runs in a process of its own.
+
+    If that dies or raises, it is started again, with its parameters as they stood when it called `ready`.
+    """
 
     kind = "companion"
 
@@ -42,32 +52,57 @@ class _Setup(Struct):
     key: str
 
 
+class _Ready(Struct):
+    """The `problem` for which it does not start, or else the `parameters` that it has settled on."""
+
+    problem: str
+    parameters: dict[str, Any] = {}
+
+
 class CompanionProcess:
     """`log` is given each line that the companion prints."""
 
     def __init__(
-        self, name: str, part: Part, address: Address, key: str, log: Callable[[tuple[str, str]], None]
+        self,
+        name: str,
+        part: Part,
+        address: Address,
+        key: str,
+        log: Callable[[tuple[str, str]], None],
+        pulse: Pulse | None,
     ) -> None:
-        self.name = name
-        self._process = child.spawn(__name__, name, capture_log=True)
+        self.name, self._log, self._pulse = name, log, pulse
+        self._setup = _Setup(part.config(name, "companion"), address, key)
+        self._restarts, self._failures, self._has_run = 0, 0, False
+        self._retry_at: float | None = None
+        self.alarm = ""
+        self._spawn()
+
+    def _spawn(self) -> None:
+        self._process = process = child.spawn(__name__, self.name, capture_log=True, pulse=self._pulse)
         self._verdict: str | None = None
-        setup = wire.pack(_Setup(part.config(name, "companion"), address, key))
-        threading.Thread(target=self._attend, args=(setup,), daemon=True).start()
-        threading.Thread(target=self._gather_log, args=(log,), daemon=True).start()
+        self._started_at = time.monotonic()
+        for target in (self._attend, self._gather_log):
+            threading.Thread(target=target, args=(process,), daemon=True).start()
 
-    def _attend(self, setup: bytes) -> None:
-        assert self._process.stdin and self._process.stdout
+    def _attend(self, process: "subprocess.Popen[bytes]") -> None:
+        assert process.stdin and process.stdout
         with suppress(OSError, ValueError):
-            wire.write_frame(self._process.stdin, setup)
-        with self._process.stdout as answers:
+            wire.write_frame(process.stdin, wire.pack(self._setup))
+        with process.stdout as answers:
             frame = wire.read_frame(answers)
-        self._verdict = wire.unpack_as(str, frame) if frame else f"'{self.name}' ended as it started. The log says why."
+        ready = (
+            wire.unpack_as(_Ready, frame) if frame else _Ready(f"'{self.name}' ended as it started. The log says why.")
+        )
+        self._setup.config["parameters"].update(ready.parameters)
+        if process is self._process:
+            self._has_run, self._verdict = self._has_run or not ready.problem, ready.problem
 
-    def _gather_log(self, log: Callable[[tuple[str, str]], None]) -> None:
-        assert self._process.stderr
-        with self._process.stderr as stream:
+    def _gather_log(self, process: "subprocess.Popen[bytes]") -> None:
+        assert process.stderr
+        with process.stderr as stream:
             while line := stream.readline(8000):
-                log((self.name, line.decode(errors="replace").rstrip()))
+                self._log((self.name, line.decode(errors="replace").rstrip()))
 
     def await_ready(self, meanwhile: Callable[[], None]) -> None:
         deadline = time.monotonic() + _SECONDS_TO_START
@@ -75,6 +110,28 @@ class CompanionProcess:
             meanwhile()
         if self._verdict != "":
             raise CraniuxError(self._verdict or f"'{self.name}' did not start within {_SECONDS_TO_START:g} s.")
+
+    def tend(self) -> str:
+        """Start it anew if it has died, and wait longer each time that it does not last. Returns any news."""
+        now, code = time.monotonic(), self._process.poll()
+        if code is None or not self._has_run or (code == 0 and not self._verdict):
+            self.alarm = self.alarm if self._verdict != "" else ""
+            return ""
+        news = ""
+        if self._retry_at is None:
+            self._failures = self._failures + 1 if now < self._started_at + _HEALTHY_SECONDS else 1
+            self._retry_at = now + min(_LONGEST_WAIT_SECONDS, 2.0 ** min(self._failures - 2, 10)) * (self._failures > 2)
+            cause = self._verdict or f"{child.describe_exit(code)}."
+            news = self.alarm = f"The companion '{self.name}' is down, and is restarted: {cause}"
+        if now >= self._retry_at:
+            self.close()
+            self._retry_at, self._restarts = None, self._restarts + 1
+            self._spawn()
+        return news
+
+    def status(self) -> CompanionStatus:
+        health: Health = "down" if self._process.poll() is not None else "good" if self._verdict == "" else "starting"
+        return CompanionStatus(pid=self._process.pid, health=health, restarts=self._restarts)
 
     def close(self) -> None:
         assert self._process.stdin
@@ -98,20 +155,23 @@ def main() -> None:
         time.sleep(_SECONDS_TO_LEAVE)
         os._exit(0)
 
-    def answer(verdict: str) -> None:
+    def answer(ready: _Ready) -> None:
         if not outgoing.closed:
             with suppress(OSError), outgoing:
-                wire.write_frame(outgoing, wire.pack(verdict))
+                wire.write_frame(outgoing, wire.pack(ready))
 
     threading.Thread(target=end_with_parent, daemon=True).start()
-    try:
-        companion = Slot("companions", setup.config, 0).component
-        companion.run(Client(setup.address, setup.key), lambda: answer(""), ended)
-    except Exception as error:
-        if outgoing.closed and not ended.is_set():
-            print("ERROR", explain(error), flush=True)
-        answer(explain(error))
-    os._exit(0)
+    code = 0
+    with standing_by(Pulse.inherited()):
+        try:
+            slot = Slot("companions", setup.config, 0)
+            slot.component.run(Client(setup.address, setup.key), lambda: answer(_Ready("", slot.parameters())), ended)
+        except Exception as error:
+            if outgoing.closed and not ended.is_set():
+                print("ERROR", explain(error), flush=True)
+            answer(_Ready(explain(error)))
+            code = 1
+    os._exit(code)
 
 
 if __name__ == "__main__":

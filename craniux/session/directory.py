@@ -1,4 +1,4 @@
-"""How a client finds a live session: a private file in its folder, and a pointer in the user's."""
+"""How a client finds a live session: a private file in its folder, and a copy in the user's, should that go."""
 
 import json
 import os
@@ -42,7 +42,7 @@ def announce(folder: Path, session_id: str, address: tuple[str, int], key: str) 
     write_claim(folder / _NAME, address=address, key=key)
     # Without a home folder a client only has to be given --dir.
     with suppress(CraniuxError):
-        write_private(user_folder() / "live" / session_id, str(folder.absolute()))
+        write_claim(user_folder() / "live" / session_id, address=address, key=key, folder=str(folder.resolve()))
 
 
 def withdraw(folder: Path, session_id: str) -> None:
@@ -51,26 +51,26 @@ def withdraw(folder: Path, session_id: str) -> None:
             path.unlink()
 
 
-def live_folders() -> list[Path]:
-    """The folders of this user's live sessions on this host."""
-    folders = []
-    for pointer in sorted((user_folder() / "live").glob("[!.]*")):
+def _live_sessions() -> dict[Path, dict[str, Any]]:
+    """This user's on this host, by the folder that each was given."""
+    sessions = {}
+    for copy in sorted((user_folder() / "live").glob("[!.]*")):
         with suppress(OSError):
-            if live_session(folder := Path(pointer.read_text(encoding="utf-8"))):
-                folders.append(folder)
+            if found := read_claim(copy):
+                sessions[Path(found["folder"])] = found
             else:
-                pointer.unlink()
-    return list(dict.fromkeys(folders))
+                copy.unlink()
+    return sessions
 
 
 def find_session(folder: str | Path | None) -> dict[str, Any]:
+    sessions = _live_sessions()
     if folder is None:
-        folders = live_folders()
-        if len(folders) > 1:
-            raise CraniuxError(f"Sessions run in {listing(folders)}. Name one with --dir.")
-        if not folders:
+        if len(sessions) > 1:
+            raise CraniuxError(f"Sessions run in {listing(sessions)}. Name one with --dir.")
+        if not sessions:
             raise CraniuxError("No session is running on this host. Start one with `craniux run`.")
-        folder = folders[0]
-    if not (found := live_session(Path(folder))):
+        return next(iter(sessions.values()))
+    if not (found := live_session(Path(folder)) or sessions.get(Path(folder).resolve())):
         raise CraniuxError(f"No session is running in {folder}. Give the --out folder of one that is.")
     return found

@@ -19,11 +19,12 @@ from craniux.messages import to_agent
 from craniux.messages.request import Address, Clock
 from craniux.messages.setup import Placement
 from craniux.messages.to_agent import AnySetup, HostReport, ProcessReport
-from craniux.messages.to_parent import SavedKind
 from craniux.ring.clock import measure_offset
-from craniux.session.children import ChildProcesses
+from craniux.session.children import ENGINES_LEAVE_SECONDS, ChildProcesses
+from craniux.session.kept import Kept
 from craniux.transport.calls import Link, NoAnswerError
 from craniux.transport.network import Network, diagnose
+from craniux.transport.pulse import Pulse
 
 AGENT_PORT = 7410
 _REPORT_SECONDS = 0.1
@@ -72,18 +73,20 @@ def own_address_toward(address: Address) -> str:
 
 
 class Host:
-    """What a session knows of a host: its `processes`, their `saved` settings and state, and their `log`."""
+    """What a session knows of a host: its `processes`, what they have had `kept`, and their `log`."""
 
     def __init__(self, name: str, address: str) -> None:
         self.name, self.address = name, address
         self.processes: dict[str, ProcessReport] = {}
-        self.saved: dict[tuple[str, SavedKind], bytes] = {}
+        self.kept = Kept()
         self.log: deque[tuple[str, str]] = deque(maxlen=5000)
         self.problem = ""
+        self.pulse: Pulse | None = None
         self._after = 0
 
     def _take(self, report: HostReport) -> None:
-        self.saved.update({(each.role, each.kind): each.packed for each in report.saved})
+        for item in report.saved:
+            self.kept.add(item)
         self.log.extend(report.log)
         self._after, self.processes = report.after, {**self.processes, **report.processes}
 
@@ -100,7 +103,8 @@ class Host:
     def release(self, role: str) -> None:
         raise NotImplementedError
 
-    def close(self) -> None:
+    def close(self, seconds: float) -> None:
+        """End its processes. Once the engines have gone, the recorder has `seconds` to follow."""
         raise NotImplementedError
 
 
@@ -108,9 +112,10 @@ class LocalHost(Host):
     def __init__(self, key: str, address: str, ports: list[int]) -> None:
         super().__init__("localhost", address)
         self._children = ChildProcesses(Placement(key, address, ports))
+        self.pulse = self._children.pulse
 
     def refresh(self) -> None:
-        self._take(self._children.report(self._after))
+        self._take(self._children.report(self._after, float("inf")))
 
     def start(self, life: int, setup: AnySetup) -> None:
         self._children.start(life, setup)
@@ -118,8 +123,8 @@ class LocalHost(Host):
     def release(self, role: str) -> None:
         self._children.release(role)
 
-    def close(self) -> None:
-        self._children.close()
+    def close(self, seconds: float) -> None:
+        self._children.close(seconds)
         self.refresh()
 
 
@@ -182,11 +187,11 @@ class RemoteHost(Host):
             with suppress(CraniuxError):
                 self._link.call(to_agent.Release(self._session, role), 2.0)
 
-    def close(self) -> None:
+    def close(self, seconds: float = 0.0) -> None:
         if not self.problem:
             with suppress(CraniuxError):
                 self._link.call(to_agent.Close(self._session), 2.0)
-                deadline = time.monotonic() + 10
+                deadline = time.monotonic() + ENGINES_LEAVE_SECONDS + seconds
                 while time.monotonic() < deadline and not all(each.ended for each in self.processes.values()):
                     time.sleep(_REPORT_SECONDS / 2)
         self._closing.set()

@@ -13,6 +13,8 @@ from craniux.session.config import SessionConfig
 from craniux.session.links import ProcessLinks
 from craniux.signals import Signal
 
+_BATCH_BYTES = 8_000_000
+
 
 class EngineInstaller:
     """`config` is the session as it was last installed, and `descriptions` has each role's parts."""
@@ -31,7 +33,7 @@ class EngineInstaller:
         return self._links.attempt(role, to_engine.Settings()) or self._saved_settings(role)
 
     def _saved_settings(self, role: str) -> Settings:
-        packed = self._links.processes[role].host.saved.get((role, "settings"))
+        packed = self._links.processes[role].host.kept.packed(role, "settings")
         return wire.unpack_as(Settings, packed) if packed else {}
 
     def is_live(self, key: str) -> bool:
@@ -93,10 +95,11 @@ class EngineInstaller:
             for role in inputs:
                 links.attempt(role, to_engine.Abort())
             raise
-        self.config, self._inputs = config, inputs
+        self.config = config
         self.generation += 1
         for role in ROLES:
             self.descriptions[role] = links.call(role, to_engine.Commit(), 30.0)
+            self._inputs[role] = inputs[role]
 
     def prepare_restarted(self, role: str) -> None:
         """Give a restarted process the parameters and models that its last life left."""
@@ -111,5 +114,10 @@ class EngineInstaller:
         self._links.call(role, request, PREFLIGHT_SECONDS)
 
     def commit_restarted(self, role: str) -> None:
-        checkpoint = self._links.processes[role].host.saved.get((role, "state"))
-        self.descriptions[role] = self._links.call(role, to_engine.Commit(checkpoint), 30.0)
+        kept, batch, size = self._links.processes[role].host.kept, [], 0
+        for piece in (pieces := kept.pieces(role)):
+            batch.append(piece)
+            if (size := size + piece.array.nbytes) > _BATCH_BYTES or piece is pieces[-1]:
+                self._links.call(role, to_engine.TakePieces(batch), 30.0)
+                batch, size = [], 0
+        self.descriptions[role] = self._links.call(role, to_engine.Commit(kept.packed(role, "state")), 30.0)

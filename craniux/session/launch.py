@@ -15,6 +15,8 @@ from craniux.session.files import load_session
 from craniux.session.setups import LaunchOptions
 from craniux.session.thread import SessionThread
 
+_HURRY_SECONDS = 2.0
+
 
 @dataclass
 class Outcome:
@@ -54,6 +56,11 @@ class Session(Client):
         self._thread.request_stop()
         self._join()
 
+    def hurry(self) -> None:
+        """Begin to stop, and give the run files only 2 s more. `craniux recover` builds any that is left."""
+        self._thread.lifecycle.give_up_within(_HURRY_SECONDS)
+        self._thread.request_stop()
+
     def close(self) -> None:
         """Stop the session."""
         self.stop()
@@ -61,8 +68,13 @@ class Session(Client):
 
     def _join(self) -> None:
         # In slices, since on Windows Ctrl+C does not end a wait without a timeout.
-        while self._thread.is_alive():
-            self._thread.join(0.2)
+        try:
+            while self._thread.is_alive():
+                self._thread.join(0.2)
+        except KeyboardInterrupt:
+            if self._thread.lifecycle.stop_wanted.is_set():
+                self.hurry()
+            raise
 
     def wait(self) -> Outcome:
         """Wait until the session has ended. Raises `CraniuxError` if it failed."""
@@ -73,7 +85,8 @@ class Session(Client):
         unwritten = runs.errors
         if runs.run and runs.run not in runs.closed:
             unwritten.append(
-                f"The last run was not closed. On the recorder's host, run: craniux recover {self._thread.options.out}"
+                "The last run's file was not finished. Its journal holds what reached the disk. On the recorder's "
+                f"host, run: craniux recover {self._thread.recording_folder}"
             )
         outcome = Outcome(
             [Path(path) for path in status["runs"]],

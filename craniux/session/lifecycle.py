@@ -1,6 +1,7 @@
 """Where a session stands, and why. `craniux.messages.states` lists the states and the moves between them."""
 
 import threading
+import time
 
 from craniux.errors import CraniuxError
 from craniux.messages.states import SESSION_MOVES, SessionState
@@ -19,6 +20,8 @@ class Lifecycle:
         self.faulted = False
         # Any thread may set it.
         self.stop_wanted = threading.Event()
+        # When the stop gives up waiting for the run files. Any thread may bring it forward.
+        self.give_up_at = float("inf")
 
     @property
     def state(self) -> SessionState:
@@ -34,7 +37,10 @@ class Lifecycle:
         self.failure, self.faulted = failure, faulted
         self.stop_wanted.set()
 
+    def give_up_within(self, seconds: float) -> None:
+        self.give_up_at = min(self.give_up_at, time.monotonic() + seconds)
+
     def raise_if_stop_wanted(self) -> None:
         """Every wait calls it, so that none holds up a stop."""
-        if self.stop_wanted.is_set() and self._state != "stopping":
+        if self.stop_wanted.is_set() and (self._state != "stopping" or time.monotonic() > self.give_up_at):
             raise StoppedError("The session was stopped.")

@@ -1,6 +1,7 @@
 """The session's links to its four processes, wherever they run: starting them, wiring the ring, and calling them."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -137,22 +138,24 @@ class ProcessLinks:
         else:
             self.recorder_status = RecorderStatus()
 
-    def await_ports(self, role: str) -> None:
+    def await_ports(self, role: str, meanwhile: Callable[[], object] = lambda: None) -> None:
         process = self.processes[role]
         while not (address := process.inbox):
             time.sleep(0.01)
             self._watch(process)
+            meanwhile()
             if process.host.problem:
                 raise CraniuxError(process.host.problem)
         process.link = Link(self._network, address, f"{role} on {process.host.name}")
         process.heard_at = time.monotonic()
 
-    def wire_up(self, role: str) -> None:
-        """Tell an engine process where its blocks and records go."""
+    def wire_up(self, role: str) -> bool:
+        """Tell an engine process where its blocks and records go. False if one of those is not known yet."""
         process, after, recorder = self.processes[role], self.processes[NEXT_ROLE[role]], self.processes["recorder"]
         shortcut = after.ports.shortcut if after.host is process.host else None
         request = to_engine.Connect(after.inbox, shortcut, recorder.address(recorder.ports.records))
         self.call(role, request, 2.0 if process.has_answered else 120.0)
+        return bool(request.next_role and request.recorder)
 
     def check_between_hosts(self) -> None:
         """Name a link between hosts that is shut, with its direction."""
@@ -247,9 +250,11 @@ class ProcessLinks:
         self.processes[role].has_answered, self.processes[role].heard_at = True, time.monotonic()
         return status
 
-    def close(self) -> None:
+    def close(self, seconds: float) -> None:
         for process in self.processes.values():
             if process.role != "recorder":
                 process.host.release(process.role)
-        for host in self.hosts.values():
-            host.close()
+        closing = [threading.Thread(target=host.close, args=(seconds,), daemon=True) for host in self.hosts.values()]
+        for step in (threading.Thread.start, threading.Thread.join):
+            for thread in closing:
+                step(thread)

@@ -17,6 +17,7 @@ from craniux.session.files import session_table
 from craniux.session.installer import EngineInstaller
 from craniux.session.lifecycle import Lifecycle, StoppedError
 from craniux.session.links import ProcessLinks
+from craniux.session.restarts import Restarter
 from craniux.session.runs import RunSequence
 
 _SECONDS_TO_CLOSE = 20.0
@@ -33,9 +34,15 @@ def _role(key: str) -> tuple[str, str]:
 
 class ClientRequests:
     def __init__(
-        self, lifecycle: Lifecycle, links: ProcessLinks, installer: EngineInstaller, runs: RunSequence
+        self,
+        lifecycle: Lifecycle,
+        links: ProcessLinks,
+        installer: EngineInstaller,
+        runs: RunSequence,
+        restarter: Restarter,
     ) -> None:
         self._lifecycle, self._links, self._installer, self._runs = lifecycle, links, installer, runs
+        self._in_spite_of_deaths = restarter.in_spite_of_deaths
 
     def on_set(self, request: to_session.Set) -> ValuesSet:
         changes = request.changes
@@ -114,7 +121,7 @@ class ClientRequests:
         return {"block": self._next_block(), "run": path}
 
     def on_resume(self, request: to_session.Resume) -> Changed:
-        self._runs.resume()
+        self._in_spite_of_deaths(self._runs.resume)
         return {"block": self._next_block()}
 
     def on_new_run(self, request: to_session.NewRun) -> Changed:
@@ -151,18 +158,25 @@ class ClientRequests:
             # What changed between the request and the suspend, as by the protocol, must not be undone.
             config = self._installer.rebased(config)
         try:
-            self._installer.install(config, replaced)
+            self._in_spite_of_deaths(lambda: self._installer.install(config, replaced))
         except StoppedError:
             raise
         except CraniuxError as error:
             if was_running:
-                self._runs.resume()
+                self._resume_after_change()
             raise CraniuxError(f"{error}\nNothing was changed.", error.key) from None
         self._runs.record_event("swap", text)
         log.info("Changed: %s", text)
         if was_running:
-            self._runs.resume()
+            self._resume_after_change()
         return {"block": self._next_block()}
+
+    def _resume_after_change(self) -> None:
+        try:
+            self._in_spite_of_deaths(self._runs.resume)
+        except CraniuxError as error:
+            self._lifecycle.cause = f"It could not resume after a change. {error}"
+            raise
 
     def on_load(self, request: to_session.Load) -> Changed:
         """At one block if only models and live parameters differ; else as a swap does it."""

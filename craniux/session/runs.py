@@ -11,22 +11,29 @@ from craniux.messages.setup import RunHeader
 from craniux.messages.status import ClosedRun, RingStatus
 from craniux.session.installer import EngineInstaller
 from craniux.session.lifecycle import Lifecycle
-from craniux.session.links import PolledStatuses, ProcessLinks
+from craniux.session.links import DiedError, PolledStatuses, ProcessLinks
+from craniux.transport.calls import NoAnswerError
 
 _SECONDS_TO_DRAIN = 10.0
+_SECONDS_TO_CONNECT = 12.0
 
 log = logging.getLogger("craniux.session")
 
 
 class RunSequence:
-    """`run` is the newest run, counted from 1. `closed` has those that the recorder is done with."""
+    """`run` is the newest run, counted from 1. `closed` has those that the recorder is done with.
+
+    `began` is where and when the ring was last resumed.
+    """
 
     def __init__(
         self, lifecycle: Lifecycle, links: ProcessLinks, installer: EngineInstaller, header: RunHeader
     ) -> None:
         self._lifecycle, self._links, self._installer, self.header = lifecycle, links, installer, header
         self.run = self._ended_run = 0
+        self._repeat_step = False
         self.closed: dict[int, ClosedRun] = {}
+        self.began = to_recorder.Position()
 
     @property
     def errors(self) -> list[str]:
@@ -40,22 +47,37 @@ class RunSequence:
         links = self._links
         if self._lifecycle.state == "running":
             return
+        deadline = time.monotonic() + _SECONDS_TO_CONNECT
+        while links.ask_status("application").connecting and time.monotonic() < deadline:
+            time.sleep(0.02)
+            self._lifecycle.raise_if_stop_wanted()
         for role in ROLES:
             if not links.ask_status(role).ready:
                 raise CraniuxError(f"The {role} process has no working engine. Swap one in, and resume.")
         links.call("recorder", to_recorder.CheckSpace())
         self.note_hosts()
         links.call("recorder", to_recorder.Annotate(self.header.clock_offsets, self.header.versions))
+        self._repeat_step = self._repeat_step or any(status.lost_work for status in links.engine_statuses.values())
         for role in ROLES:
             links.call(role, to_engine.ClearError())
-        self.start_ring(self._ended_run + 1)
+        try:
+            self.began = self.start_ring(self._ended_run + 1, repeat_step=self._repeat_step)
+        except (DiedError, NoAnswerError):
+            # It may have started, and sent blocks round. Whatever run those have opened is closed as any other.
+            self.run = self._ended_run + 1
+            self.suspend()
+            raise
+        self._repeat_step = False
         self._lifecycle.move_to("running")
         self._lifecycle.cause = ""
 
-    def start_ring(self, run: int, position: to_recorder.Position | None = None, running: bool = True) -> None:
-        optional_roles = self._installer.config.optional_roles
-        self._links.call("acquisition", to_engine.StartRing(run, optional_roles, position, running))
+    def start_ring(
+        self, run: int, restart: to_engine.Restart | None = None, running: bool = True, repeat_step: bool = False
+    ) -> to_recorder.Position:
+        request = to_engine.StartRing(run, self._installer.config.optional_roles, restart, running, repeat_step)
+        position = self._links.call("acquisition", request)
         self.run = run
+        return position
 
     def suspend(self, cause: str = "") -> None:
         """Stop the devices, then the ring, and have each role end the run. A role that is cut off ends it later."""
@@ -97,7 +119,10 @@ class RunSequence:
     def poll(self, results: bool = False) -> PolledStatuses:
         poll = self._links.poll(results)
         if poll.recorder:
-            self.closed.update(poll.recorder.closed_runs)
+            for number, run in poll.recorder.closed_runs.items():
+                if run.flaws and number not in self.closed:
+                    log.warning("%s is not complete. %s", run.path, " ".join(run.flaws))
+                self.closed[number] = run
         if self._lifecycle.state == "running" and poll.ring:
             self.run = max(self.run, poll.ring.run)
         return poll
@@ -114,6 +139,10 @@ class RunSequence:
             self._lifecycle.end(ring.cause)
         elif poll.recorder and poll.recorder.full:
             self.suspend_for_trouble(f"{poll.recorder.full} Nothing was dropped.")
+        elif poll.recorder and poll.recorder.unbegun:
+            # The run's journal was lost, and its successor needs snapshots and declarations.
+            for role in ROLES:
+                self._links.attempt(role, to_engine.Resync())
 
     def _finish_suspending(self, poll: PolledStatuses) -> None:
         """End the run of a role that was cut off at the suspend, or for one that has no engine to end it."""
@@ -139,26 +168,34 @@ class RunSequence:
             self._lifecycle.raise_if_stop_wanted()
         return self.closed.get(run, ClosedRun()).path
 
-    def await_all_files(self, restart_recorder: Callable[[], None]) -> None:
-        """At the stop: wait for as long as the recorder makes progress."""
+    def await_all_files(self, restart_recorder: Callable[[], bool]) -> None:
+        """At the stop: wait for as long as the recorder makes progress, and the stop's time limit allows."""
         links, recorder = self._links, self._links.processes["recorder"]
-        progress_at, held_before = time.monotonic(), None
+        progress_at, held_before, told_life = time.monotonic(), None, 0
         while self.run not in self.closed or links.recorder_status.open_runs:
             time.sleep(0.01)
             links.refresh()
-            if recorder.ended:
-                restart_recorder()
-            self.poll()
-            open_runs = links.recorder_status.open_runs
+            if time.monotonic() > self._lifecycle.give_up_at:
+                return
+            if recorder.ended or not recorder.link:
+                if not restart_recorder():
+                    return
+                progress_at = time.monotonic()
+            if self.poll().recorder and told_life != recorder.life:
+                told_life = recorder.life
+                links.attempt("recorder", to_recorder.Finish())
+            open_runs, answers = links.recorder_status.open_runs, time.monotonic() < recorder.heard_at + 2
             held = sum(
                 status.unconfirmed_bytes
                 for role, status in links.engine_statuses.items()
                 if not links.processes[role].ended
             )
-            if held != held_before or (any(open_runs.values()) and not recorder.ended and not recorder.host.problem):
+            patience = 1.0 if answers and recorder.has_answered and not held else _SECONDS_TO_DRAIN
+            if held != held_before or (any(open_runs.values()) and answers):
                 progress_at, held_before = time.monotonic(), held
-            elif time.monotonic() - progress_at > (_SECONDS_TO_DRAIN if held else 1.0):
+            elif time.monotonic() - progress_at > patience:
                 # Some role cannot send its end. Engines that still hold records write them to their own disks.
-                if not open_runs or not links.attempt("recorder", to_recorder.CloseRuns(self.run), 5.0):
+                closing = bool(open_runs) and links.attempt("recorder", to_recorder.CloseRuns(self.run))
+                if not closing and not recorder.ended:
                     return
                 progress_at = time.monotonic()

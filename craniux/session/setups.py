@@ -43,7 +43,12 @@ def new_header(config: SessionConfig, options: LaunchOptions) -> RunHeader:
 
 
 def process_setup(
-    role: str, config: SessionConfig, options: LaunchOptions, header: RunHeader, closed_runs: dict[int, ClosedRun]
+    role: str,
+    config: SessionConfig,
+    options: LaunchOptions,
+    header: RunHeader,
+    closed_runs: dict[int, ClosedRun],
+    restarted: bool,
 ) -> AnySetup:
     remote = bool(config.hosts[role])
     as_thread = options.one_process and not remote
@@ -54,7 +59,10 @@ def process_setup(
             as_thread=as_thread,
             out=str(options.out if remote else options.out.absolute()),
             free_megabytes=config.limits.free_megabytes,
+            stop_seconds=config.limits.stop_seconds,
             closed_runs=closed_runs,
+            restarted=restarted,
+            remote=remote,
         )
     return EngineSetup(
         role=role,

@@ -5,6 +5,7 @@ import time
 from craniux.engine.roles import ROLES
 from craniux.messages.states import Health
 from craniux.messages.status import ProcessStatus, RingStatus, SessionStatus
+from craniux.session.companions import CompanionProcess
 from craniux.session.installer import EngineInstaller
 from craniux.session.lifecycle import Lifecycle
 from craniux.session.links import ProcessHandle, ProcessLinks
@@ -15,7 +16,11 @@ _UNCONFIRMED_SECONDS = 2.0
 
 
 def describe_session(
-    lifecycle: Lifecycle, links: ProcessLinks, installer: EngineInstaller, runs: RunSequence
+    lifecycle: Lifecycle,
+    links: ProcessLinks,
+    installer: EngineInstaller,
+    runs: RunSequence,
+    companions: list[CompanionProcess],
 ) -> SessionStatus:
     config, engines = installer.config, links.engine_statuses
     ring = engines["acquisition"].ring or RingStatus()
@@ -34,6 +39,7 @@ def describe_session(
         run=runs.run,
         runs=[run.path for _, run in sorted(runs.closed.items()) if run.path],
         processes={role: _describe_process(each, links, installer) for role, each in links.processes.items()},
+        companions={each.name: each.status() for each in companions},
         loop=ring.loop,
         source=ring.source,
         channels=ring.channels,
@@ -42,7 +48,7 @@ def describe_session(
         actions={key: value for each in engines.values() for key, value in each.actions.items()},
         failures={key: cause for each in engines.values() for key, cause in each.failures.items()},
         results={key: value for each in engines.values() for key, value in (each.results or {}).items()},
-        alarms=_alarms(links, runs) if lifecycle.state in ("running", "suspended") else [],
+        alarms=_alarms(links, runs, companions) if lifecycle.state in ("running", "suspended") else [],
     )
 
 
@@ -68,10 +74,11 @@ def _health(process: ProcessHandle) -> Health:
     return "silent" if time.monotonic() - process.heard_at > _SILENT_SECONDS else "good"
 
 
-def _alarms(links: ProcessLinks, runs: RunSequence) -> list[str]:
+def _alarms(links: ProcessLinks, runs: RunSequence, companions: list[CompanionProcess]) -> list[str]:
     engines = links.engine_statuses.values()
     alarms = [host.problem for host in links.hosts.values() if host.problem]
     alarms += [*links.recorder_status.alarms, *(alarm for status in engines for alarm in status.alarms), *runs.errors]
+    alarms += [each.alarm for each in companions if each.alarm]
     if any(status.unconfirmed_seconds > _UNCONFIRMED_SECONDS for status in engines):
         alarms.append(
             "Nothing is reaching the disk. The engines hold their records; check the disk and the recorder's link."

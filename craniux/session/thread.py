@@ -33,6 +33,7 @@ _TEND_SECONDS = 0.1
 # Each poll wakes every process, so it is rarer than a look at who lives.
 _POLL_SECONDS = 0.2
 _RESULTS_SECONDS = 1.0
+_SECONDS_TO_LEAVE = 2.0
 _WINDOWS = "windows"
 
 log = logging.getLogger("craniux.session")
@@ -55,7 +56,10 @@ class SessionThread(threading.Thread):
         self._installer = EngineInstaller(self._links, config)
         self.runs = RunSequence(self.lifecycle, self._links, self._installer, new_header(config, options))
         self._restarter = Restarter(self.lifecycle, self._links, self._installer, self.runs, self._setup_of)
-        self._requests = Handlers(ClientRequests(self.lifecycle, self._links, self._installer, self.runs))
+        self._requests = Handlers(
+            ClientRequests(self.lifecycle, self._links, self._installer, self.runs, self._restarter)
+        )
+        self._companions: list[CompanionProcess] = []
         self._companion_log: deque[tuple[str, str]] = deque(maxlen=5000)
         self._results_at = 0.0
         self._logbook: Logbook | None = None
@@ -101,18 +105,19 @@ class SessionThread(threading.Thread):
         wanted = {name: part for name, part in config.companions.items() if name != _WINDOWS}
         if self.options.windows:
             wanted[_WINDOWS] = config.companions.get(_WINDOWS, Part(_WINDOWS))
-        companions = []
+        pulse = self._links.hosts[""].pulse
         for name, part in wanted.items():
-            companions.append(CompanionProcess(name, part, address, self.key, self._companion_log.append))
-            cleanup.callback(companions[-1].close)
-        for companion in companions:
+            self._companions.append(CompanionProcess(name, part, address, self.key, self._companion_log.append, pulse))
+            cleanup.callback(self._companions[-1].close)
+        for companion in self._companions:
             self._await_companion(companion)
         if not self.options.suspended:
-            self.runs.resume()
+            self._restarter.in_spite_of_deaths(self.runs.resume)
         self._tend()
 
     def _setup_of(self, role: str) -> AnySetup:
-        return process_setup(role, self._installer.config, self.options, self.runs.header, self.runs.closed)
+        restarted = self._links.processes[role].life > 0
+        return process_setup(role, self._installer.config, self.options, self.runs.header, self.runs.closed, restarted)
 
     def _start_processes(self) -> None:
         """Start them, and pass preflight. The session is then suspended."""
@@ -152,9 +157,9 @@ class SessionThread(threading.Thread):
     def _serve(self) -> None:
         poll_at = 0.0
         while not self.lifecycle.stop_wanted.is_set():
-            self._serve_one(_TEND_SECONDS)
+            self._serve_one(0.02 if self._restarter.is_needed else _TEND_SECONDS)
             self._links.refresh()
-            if time.monotonic() >= poll_at or any(process.ended for process in self._links.processes.values()):
+            if time.monotonic() >= poll_at or self._restarter.is_needed:
                 poll_at = time.monotonic() + _POLL_SECONDS - 0.01
                 self._tend()
 
@@ -173,6 +178,9 @@ class SessionThread(threading.Thread):
             poll = self.runs.poll(results)
             self._restarter.finish_wiring(poll.engines)
             self.runs.react_to(poll)
+            for news in filter(None, (companion.tend() for companion in self._companions)):
+                log.warning("%s", news)
+                self.runs.record_event("restart", news)
         except StoppedError:
             raise
         except Exception as error:
@@ -185,7 +193,11 @@ class SessionThread(threading.Thread):
         for lines in [*(host.log for host in self._links.hosts.values()), self._companion_log]:
             while lines and self._logbook:
                 self._logbook.relay(*lines.popleft())
-        self.status = describe_session(self.lifecycle, self._links, self._installer, self.runs)
+        self.status = describe_session(self.lifecycle, self._links, self._installer, self.runs, self._companions)
+
+    @property
+    def recording_folder(self) -> str:
+        return self._links.recorder_status.folder or str(self.options.out)
 
     def on_status(self, request: to_session.Status) -> SessionStatus:
         return self.status
@@ -216,7 +228,10 @@ class SessionThread(threading.Thread):
     def _wind_down(self) -> None:
         """Close the run, wait until its file is whole, and end every process."""
         was_running = self.lifecycle.state == "running"
+        self.lifecycle.stop_wanted.set()
+        self.lifecycle.give_up_within(self._installer.config.limits.stop_seconds)
         self.lifecycle.move_to("stopping")
+        self._publish()
         try:
             if was_running:
                 self.runs.suspend()
@@ -226,4 +241,5 @@ class SessionThread(threading.Thread):
                         self._links.ask_status(role, results=True, timeout=1.0)
                 self.runs.await_all_files(self._restarter.restart_recorder_at_stop)
         finally:
-            self._links.close()
+            # A recorder that has not closed its files by now will not, and its journals hold them.
+            self._links.close(_SECONDS_TO_LEAVE)

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import queue
 import signal
 import subprocess
 import sys
@@ -13,7 +12,8 @@ from contextlib import suppress
 from typing import IO
 
 from craniux import wire
-from craniux.messages.to_parent import Beat, ToParent
+from craniux.messages.to_parent import Beat, Piece, Saved, ToParent
+from craniux.transport.pulse import VARIABLE, Pulse
 
 # A block's arrays are too small to gain from threads, and idle BLAS threads spin on the cores that the ring needs.
 ONE_THREAD = dict.fromkeys(
@@ -21,11 +21,17 @@ ONE_THREAD = dict.fromkeys(
 )
 # Each run has a builder thread of its own, and glibc would keep what each has freed. Other systems ignore these.
 RETURN_MEMORY = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_THRESHOLD_": "524288", "MALLOC_TRIM_THRESHOLD_": "2097152"}
-_SECONDS_TO_LEAVE = 6.0
+_SECONDS_TO_LEAVE = 8.0
+_SPARE_SECONDS = 20.0
+_DEADLOCK_SECONDS = 600
 
 
 def spawn(
-    module: str, *arguments: str, capture_log: bool = False, environment: dict[str, str] | None = None
+    module: str,
+    *arguments: str,
+    capture_log: bool = False,
+    environment: dict[str, str] | None = None,
+    pulse: Pulse | None = None,
 ) -> "subprocess.Popen[bytes]":
     """Start `python -m module` outside the terminal's process group, so that Ctrl+C reaches only the launcher."""
     return subprocess.Popen(
@@ -33,11 +39,26 @@ def spawn(
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE if capture_log else None,
-        env={**os.environ, **ONE_THREAD, **(environment or {}), "PYTHONIOENCODING": "utf-8"},
+        env={
+            **os.environ,
+            **ONE_THREAD,
+            **(environment or {}),
+            "PYTHONIOENCODING": "utf-8",
+            VARIABLE: pulse.handle if pulse else "",
+        },
+        pass_fds=pulse.descriptors if pulse else (),
         # Not a new session: Linux shares the cores evenly between those, whatever a process's priority.
         process_group=None if sys.platform == "win32" else 0,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
+
+
+def describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"it exited with code {code}"
+    with suppress(ValueError):
+        return f"it was ended by {signal.Signals(-code).name}"
+    return f"it was ended by signal {-code}"
 
 
 def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
@@ -63,11 +84,18 @@ def exit_when_closed(incoming: IO[bytes]) -> None:
 
 
 class Parent:
-    """A process's view of whatever started it. This one serves a role that runs as a thread."""
+    """A process's view of whatever started it. This one serves a role that runs as a thread.
+
+    `gone` is set when the process is to leave. It is ended if that takes more than `patience` seconds.
+    """
 
     def __init__(self, tell: Callable[[ToParent], None]) -> None:
         self.tell = tell
         self.gone = threading.Event()
+        self.patience = _SECONDS_TO_LEAVE
+        self.pulse: Pulse | None = None
+        # Whether the pipe has closed. Without that, `gone` was a signal to this process alone.
+        self.has_let_go = False
 
     def beat(self, allowance: float) -> None:
         """Promise another beat within `allowance` seconds. Without it this process is taken for hung."""
@@ -75,36 +103,59 @@ class Parent:
 
 
 class PipeParent(Parent):
-    """The parent at the other end of standard input and output. Telling it something never waits for it."""
+    """The parent at the other end of standard input and output. Telling it something never waits for it.
 
-    def __init__(self, patience: float = _SECONDS_TO_LEAVE) -> None:
+    What it has not taken yet gives way to newer messages of the same kind, so nothing piles up and nothing is missed.
+    """
+
+    def __init__(self) -> None:
         self._incoming, self._outgoing = take_pipes()
-        self._frames: queue.Queue[bytes] = queue.Queue(maxsize=64)
+        self._unsent: dict[object, ToParent] = {}
+        self._news = threading.Condition()
         super().__init__(self._enqueue)
+        self.pulse = Pulse.inherited()
         first = wire.read_frame(self._incoming)
         if first is None:
             raise SystemExit(0)
         self.packed_setup = first
-        threading.Thread(target=self._write, name="to parent", daemon=True).start()
-        threading.Thread(target=self._await_end, args=(patience,), name="from parent", daemon=True).start()
+        # As at a shutdown, when every process gets it at once.
+        signal.signal(signal.SIGTERM, lambda number, frame: self.gone.set())
+        for target in (self._write, self._await_end, self._enforce_leaving):
+            threading.Thread(target=target, name="parent", daemon=True).start()
 
     def beat(self, allowance: float) -> None:
         super().beat(allowance)
-        # If the parent is dead and this process hangs with the GIL held, only the kernel can end it.
-        if hasattr(signal, "alarm"):
-            signal.alarm(min(int(allowance) + 20, 2**30))
+        # If the parent is dead and this process hangs with the GIL held, only the kernel can end it. The first limit
+        # is of processor time, so that it does not count while all are stopped. The second is for a deadlock.
+        if sys.platform != "win32":
+            signal.setitimer(signal.ITIMER_PROF, allowance * (os.cpu_count() or 1) + _SPARE_SECONDS)
+            signal.alarm(min(int(allowance) + _DEADLOCK_SECONDS, 2**30))
 
     def _enqueue(self, message: ToParent) -> None:
-        with suppress(queue.Full):
-            self._frames.put_nowait(wire.pack(message))
+        key = message.number if isinstance(message, Piece) else getattr(message, "kind", type(message))
+        with self._news:
+            if self._unsent.pop(key, None) and isinstance(message, Saved) and message.kind == "state":
+                needed = set(message.pieces)
+                self._unsent = {
+                    name: each for name, each in self._unsent.items() if type(name) is not int or name in needed
+                }
+            self._unsent[key] = message
+            self._news.notify()
 
     def _write(self) -> None:
         with suppress(OSError):
             while True:
-                wire.write_frame(self._outgoing, self._frames.get())
+                with self._news:
+                    self._news.wait_for(lambda: self._unsent)
+                    message = self._unsent.pop(Beat, None) or self._unsent.pop(next(iter(self._unsent)))
+                wire.write_frame(self._outgoing, wire.pack(message))
 
-    def _await_end(self, patience: float) -> None:
+    def _await_end(self) -> None:
         self._incoming.read()
+        self.has_let_go = True
         self.gone.set()
-        time.sleep(patience)
+
+    def _enforce_leaving(self) -> None:
+        self.gone.wait()
+        time.sleep(self.patience)
         os._exit(1)

@@ -14,6 +14,13 @@ class SerialDevice(Device):
     port = Param("", "The port, such as COM3 or /dev/ttyACM0.")
     baud = Param(115_200, "Bits a second.", minimum=50, maximum=20_000_000)
     ending = Param("\n", "Added to each command.")
+    boot_seconds = Param(
+        2.0,
+        "How long it is deaf after its port opens, as an Arduino is; 0 if it is not.",
+        unit="s",
+        minimum=0,
+        maximum=10,
+    )
 
     _line: Any = None
     _torn = False
@@ -24,7 +31,12 @@ class SerialDevice(Device):
     def open(self) -> None:
         if not self.port:
             raise CraniuxError("It has no port. Give one, such as COM3 or /dev/ttyACM0.", "port")
-        self._line = self._serial.Serial(self.port, self.baud, timeout=0, write_timeout=_WRITE_SECONDS, exclusive=True)
+        self._line = self._serial.Serial(
+            self.port, self.baud, timeout=0, write_timeout=_WRITE_SECONDS, exclusive=None if self.standing_in else True
+        )
+
+    def seconds_to_boot(self) -> float:
+        return self.boot_seconds
 
     def send(self, command: str) -> None:
         # Nobody reads the answers, and a device that cannot get rid of them may stop listening.

@@ -1,5 +1,6 @@
 """A motorised glove and a gripper on serial ports. They speak our own protocol, and have met only their emulators."""
 
+import time
 from typing import Any, ClassVar
 
 from craniux import CraniuxError, Device, Param
@@ -7,12 +8,15 @@ from craniux import CraniuxError, Device, Param
 from .ports import PORT_HELP, check_port, find_port, open_port
 
 _ANSWER_SECONDS = 1.0
+_BOOT_SECONDS = 3.0
+_GREETING_SECONDS = 0.25
 
 
 class SerialEffector(Device):
     """Takes `close`, `open`, `stop` and `alive`. Each becomes a line of text, which the hardware must confirm."""
 
     identity: ClassVar[str]
+    confirms_commands = True
 
     port = Param("", PORT_HELP)
     speed = Param(60, "How fast it closes and opens.", unit="%", minimum=10, maximum=100, live=True)
@@ -28,10 +32,22 @@ class SerialEffector(Device):
         check_port(self.port)
 
     def open(self) -> None:
-        self._line = open_port(self.port, self.identity, _ANSWER_SECONDS)
+        self._line = open_port(self.port, self.identity, _GREETING_SECONDS, shared=self.standing_in)
         # Ports trade names when they are plugged in again, and one device must not get another's commands.
-        if (found := self._ask("ID")) != f"{self.identity} 1":
+        if (found := self._identify()) != f"{self.identity} 1":
             raise CraniuxError(f"{self.port} is '{found:.40}', not the {self.identity}. Check the cables.")
+        self._line.timeout = _ANSWER_SECONDS
+
+    def _identify(self) -> str:
+        """A board that resets as its port opens is deaf at first, so it is asked until it has booted."""
+        deadline = time.monotonic() + _BOOT_SECONDS
+        while True:
+            try:
+                return self._ask("ID")
+            except CraniuxError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(_GREETING_SECONDS / 5)
 
     def motion(self) -> str:
         """What follows CLOSE and OPEN."""
@@ -44,6 +60,8 @@ class SerialEffector(Device):
         self._ask(lines[command])
 
     def _ask(self, line: str) -> str:
+        # An answer that came late, or to another process, must not pass for this one.
+        self._line.reset_input_buffer()
         self._line.write(f"{line}\n".encode())
         answer: str = self._line.read_until(b"\n", 80).decode("ascii", "replace")
         if not (answer.startswith("OK") and answer.endswith("\n")):

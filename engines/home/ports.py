@@ -29,11 +29,12 @@ def find_port(port: str) -> str:
     return ""
 
 
-def open_port(port: str, what: str, timeout: float) -> Any:
-    """A pyserial port that no other process may open meanwhile."""
+def open_port(port: str, what: str, timeout: float, shared: bool = False) -> Any:
+    """A pyserial port. Unless it is `shared`, it must be free, and stays locked meanwhile."""
     if not (found := find_port(port)):
         raise CraniuxError(f"The {what} is not plugged in (there is no {port}).")
-    line = require("serial", "home").serial_for_url(found, BAUD, timeout=timeout, write_timeout=1, exclusive=True)
+    serial = require("serial", "home")
+    line = serial.serial_for_url(found, BAUD, timeout=timeout, write_timeout=1, exclusive=None if shared else True)
     line.reset_input_buffer()
     return line
 

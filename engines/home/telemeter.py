@@ -32,6 +32,9 @@ class Telemeter(LiveSource):
         self._reader = PacketReader()
         self._last: tuple[int, float] | None = None
 
+    def knows_its_losses(self) -> bool:
+        return True
+
     def receive(self) -> None:
         # Asking twice does no harm, so a request or an answer that was lost needs no special case.
         self._line.write(READ)

@@ -79,6 +79,9 @@ class FieldTripSource(DescribedSource):
                 return self._client.samples(self._next - 1, self._next).tobytes() == self._last_row.tobytes()
         return False
 
+    def knows_its_losses(self) -> bool:
+        return True
+
     def receive(self) -> None:
         try:
             samples, events = self._client.wait(self._next, self._next_event, _WAIT_SECONDS)

@@ -89,6 +89,9 @@ class LslSource(DescribedSource):
         except RuntimeError as error:
             raise CraniuxError(f"The LSL stream does not answer ({error}).") from error
 
+    def knows_its_losses(self) -> bool:
+        return True
+
     def receive(self) -> None:
         try:
             most = max(1024, self._signal.block_size)

@@ -1,12 +1,12 @@
 """What the sources of binary packets share: the packet's format, and the counts of what went wrong."""
 
-import time
 from collections import Counter
 from typing import Any, Literal
 
 import numpy as np
 
 from craniux import Array, Block, CraniuxError, LiveSource, Output, Param, Signal
+from craniux.engine.outages import outage_clock
 
 from .sequencing import Sequencer
 
@@ -34,7 +34,9 @@ class PacketSource(LiveSource):
         None, "Bytes before the samples; by default up to the counter's end.", minimum=0, maximum=4096, kind=int | None
     )
     trailer_bytes = Param(0, "Bytes after the samples, which are skipped.", minimum=0, maximum=4096)
-    counter_type = Param("none", "The counter in the header. Without one no loss shows.", choices=[*_COUNTER_BYTES])
+    counter_type = Param(
+        "none", "The counter in the header. Without one only a silence shows.", choices=[*_COUNTER_BYTES]
+    )
     counter_offset = Param(0, "Bytes of the header before the counter.", minimum=0, maximum=4088)
     counter_counts = Param("packets", "What the counter counts.", choices=("packets", "samples"))
     packets = Output("Counts of packets, whenever one other than `received` changes.", plot="text", send=False)
@@ -64,6 +66,9 @@ class PacketSource(LiveSource):
         modulus = 256 ** _COUNTER_BYTES[self.counter_type]
         return Sequencer(self.push, self._counts, modulus, self.counter_counts == "samples", self.rate, patience)
 
+    def knows_its_losses(self) -> bool:
+        return self.counter_type != "none"
+
     def packet_bytes(self, samples: int) -> int:
         return int(self._header + samples * self._row_bytes + self.trailer_bytes)
 
@@ -85,7 +90,7 @@ class PacketSource(LiveSource):
         if self.counter_type == "none":
             self.push(samples, lost)
         else:
-            self._sequencer.add(int.from_bytes(packet[self._counter], self._order), samples, time.monotonic())
+            self._sequencer.add(int.from_bytes(packet[self._counter], self._order), samples, outage_clock())
         return True
 
     def make_packet(self, samples: Array, counter: int) -> bytes:

@@ -1,10 +1,10 @@
 """Samples that come as UDP datagrams."""
 
 import socket
-import time
 from contextlib import suppress
 
 from craniux import CraniuxError, Param, Signal
+from craniux.engine.outages import outage_clock
 
 from .packets import PacketSource
 
@@ -50,7 +50,7 @@ class UdpSource(PacketSource):
         try:
             packet = self._socket.recv(1 << 16)
         except TimeoutError:
-            self._sequencer.release(time.monotonic())
+            self._sequencer.release(outage_clock())
             return
         if self.take_packet(packet, self._lost):
             self._lost = 0

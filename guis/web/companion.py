@@ -7,6 +7,7 @@ import threading
 import webbrowser
 from collections.abc import Callable
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from craniux import Client, CraniuxError, Param
 from craniux.errors import require
@@ -56,9 +57,12 @@ class WebServer(Companion):
 
         bridge = Bridge(client)
         folder = Path(self.folder) if self.folder else None
-        site = Site(self.token or secrets.token_urlsafe(18), folder, self._allowed_origins(), bridge.serve_tab)
+        self.token = self.token or secrets.token_urlsafe(18)
+        site = Site(self.token, folder, self._allowed_origins(), bridge.serve_tab)
         async with site.listening(self.address, self.port) as url:
             print(f"INFO Open {url} in a browser. The page will flash.", flush=True)
             if self.open_browser:
                 threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+            # After a restart, the pages that are open find it again by themselves.
+            self.port, self.open_browser = urlsplit(url).port or 0, False
             await bridge.run(ready, ended)

@@ -2,13 +2,17 @@
 
 import signal
 import sys
+import threading
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..completion import session_names
 from ..terminal import JsonOption, SessionArgument, SetOption, parse_changes, printable, show, show_log
+
+if TYPE_CHECKING:
+    from craniux import Session
 
 OutOption = Annotated[Path, typer.Option(help="The folder for the run files.")]
 SecondsOption = Annotated[float | None, typer.Option(help="Stop after this much signal.")]
@@ -17,6 +21,19 @@ FastOption = Annotated[
 ]
 HeadlessOption = Annotated[bool, typer.Option("--headless", help="Open no window.")]
 SeedOption = Annotated[int | None, typer.Option(help="Seed of every random number; by default a new one.")]
+
+
+def _stop_at_signals(running: "Session") -> None:
+    """From here on a signal only asks for a stop, so that the run is closed. A second Ctrl+C waits less for that."""
+    received: list[int] = []
+
+    def stop(number: int, frame: object) -> None:
+        again = number == signal.SIGINT and bool(received)
+        received.append(number)
+        threading.Thread(target=running.hurry if again else running.stop, daemon=True).start()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
 
 
 def run(
@@ -46,12 +63,9 @@ def run(
     with start_session(
         session, parse_changes(changes), windows=not headless, one_process=one_process, **options
     ) as running:
-        # From here on a signal only asks for a stop, so that a second Ctrl+C cannot cut the closing of the run short.
-        received: list[int] = []
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda number, frame: received.append(number))
+        _stop_at_signals(running)
         # A live panel would draw over a debugger's prompt.
-        follow(running, lambda: bool(received), plain_lines=one_process)
+        follow(running, plain_lines=one_process)
         running.stop()
         try:
             outcome, exit_code = running.wait(), 0

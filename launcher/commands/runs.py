@@ -9,7 +9,7 @@ import typer
 
 from craniux.errors import CraniuxError
 
-from ..terminal import JsonOption, show
+from ..terminal import JsonOption, printable, show
 
 if TYPE_CHECKING:
     from craniux import Run
@@ -38,6 +38,7 @@ def _summary(opened: "Run") -> dict[str, Any]:
         **{name: attributes.get(name) for name in ("subject", "investigators", "session", "run", "start_time", "seed")},
         "format_version": attributes["format_version"],
         "complete": bool(attributes["complete"]),
+        **({"incomplete": [event.text for event in flaws]} if (flaws := opened.events("incomplete")) else {}),
         "recovered": bool(attributes["recovered"]),
         "seconds": len(opened.raw) / opened.rate,
         "blocks": len(opened.blocks),
@@ -61,19 +62,30 @@ def _summary(opened: "Run") -> dict[str, Any]:
 
 def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")], as_json: JsonOption = False) -> None:
     """Make run files of the journals that a crash left."""
+    from craniux.places import second_places
     from craniux.recording import recovery
 
-    runs, failed = {}, False
-    for journal in recovery.find_journals(folder):
+    runs: dict[str, dict[str, Any]] = {}
+    failed, journals = False, recovery.find_journals(folder)
+    for journal in journals:
         try:
             recovered = recovery.recover(journal)
             runs[str(recovered.path)] = {"blocks": recovered.blocks, "damaged_bytes": recovered.damaged_bytes}
         except CraniuxError as error:
             failed = True
             print(f"craniux: {error}", file=sys.stderr)
-    if not runs and not failed:
-        print(f"{folder} holds no journal, so every run there is whole.", file=sys.stderr)
+    if not journals:
+        print(f"{folder} holds no journal, so there is nothing to recover.", file=sys.stderr)
+    summaries = {str(path): recovery.summarise(path) for path in sorted(folder.glob("*.h5"))}
+    incomplete = {path: " ".join(found.flaws) for path, found in summaries.items() if found and found.flaws}
+    for path, flaws in incomplete.items():
+        print(printable(f"{path} holds all that was recorded, but is not complete. {flaws}"), file=sys.stderr)
+    for other in sorted({path.parent for place in second_places() for path in place.rglob("*.journal")}):
+        if not other.samefile(folder):
+            print(
+                f"There are also journals in a second place. For those, run: craniux recover {other}", file=sys.stderr
+            )
     if runs or as_json:
-        show({"runs": list(runs), "recovered": runs} if as_json else runs, as_json)
+        show({"runs": list(runs), "recovered": runs, "incomplete": incomplete} if as_json else runs, as_json)
     if failed:
         raise typer.Exit(2)
