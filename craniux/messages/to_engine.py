@@ -157,6 +157,10 @@ class StartRing(Request[Position]):
     repeat_step: bool = False
 
 
+class SendAgain(Request[None]):
+    """The ring is whole again, so the block that is under way need not wait for its next repeat."""
+
+
 class Paused(Struct):
     run: int
     block_in_ring: bool

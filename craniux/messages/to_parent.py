@@ -30,6 +30,10 @@ class Refusal(Struct, tag=True):
     text: str
 
 
+class SpareWanted(Struct, tag=True):
+    """A live source loses samples for as long as a restart takes, so a process should stand by with its imports done."""
+
+
 class Piece(Struct, tag=True):
     """An array that never changes, such as some training examples. It is sent once, before the state that needs it."""
 
@@ -47,5 +51,5 @@ class Saved(Struct, tag=True):
     pieces: list[int] = []
 
 
-ToParent = Beat | Ports | Refusal | Piece | Saved
+ToParent = Beat | Ports | Refusal | SpareWanted | Piece | Saved
 TO_PARENT: wire.Decoder[ToParent] = wire.Decoder(ToParent)

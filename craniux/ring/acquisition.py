@@ -17,6 +17,7 @@ from craniux.messages.records import BlockRecord, FramesRecord, RawRecord
 from craniux.messages.snapshots import FirstFeedback
 from craniux.messages.states import RingState
 from craniux.messages.status import EngineStatus, RingStatus
+from craniux.messages.to_parent import SpareWanted
 from craniux.messages.to_recorder import Position
 from craniux.ring.checkpoints import Checkpoint, RingCheckpoint
 from craniux.ring.clock import SampleClock
@@ -91,6 +92,8 @@ class AcquisitionProcess(EngineProcess):
             producer.elapsed, producer.lost_samples = saved.elapsed, saved.lost_samples
             self._overruns, self._earlier_epoch_ns = saved.overruns, saved.epoch_ns
         self._attach()
+        if self._feed and not self.setup.as_thread:
+            self.parent.tell(SpareWanted())
         if saved:
             producer.judge.inherit(saved.verdicts)
         signal = self.producer.signal
@@ -137,9 +140,8 @@ class AcquisitionProcess(EngineProcess):
         if self.jobs.running and not self.land_jobs():
             return _IDLE_MS
         if in_ring := self._in_ring:
-            if time.perf_counter_ns() >= in_ring.resend_ns and self.next_role:
-                in_ring.resend_ns = time.perf_counter_ns() + _RESEND_NS
-                self.next_role.send(in_ring.message)
+            if time.perf_counter_ns() >= in_ring.resend_ns:
+                self._send_again(in_ring)
             return _IDLE_MS
         if self.state != "running" or self.error or not self.next_role:
             return _IDLE_MS
@@ -166,6 +168,11 @@ class AcquisitionProcess(EngineProcess):
             self.state = "idle"
             self.raised(error)
         return _IDLE_MS if self._in_ring else 0
+
+    def _send_again(self, in_ring: _BlockInRing) -> None:
+        in_ring.resend_ns = time.perf_counter_ns() + _RESEND_NS
+        if self.next_role:
+            self.next_role.send(in_ring.message)
 
     def _wait_for_disk(self) -> bool:
         """Unpaced, the ring can wait for the recorder. A subject cannot, so then the session suspends."""
@@ -310,6 +317,10 @@ class AcquisitionProcess(EngineProcess):
         shift_ns = self._earlier_epoch_ns - _epoch_ns()
         missing_ns = round((sample - recorded.sample) / producer.signal.rate * 1e9)
         return recorded.time_ns + missing_ns + (shift_ns if abs(shift_ns) > 1e9 else 0)
+
+    def on_send_again(self, request: to_engine.SendAgain) -> None:
+        if self._in_ring:
+            self._send_again(self._in_ring)
 
     def on_pause(self, request: to_engine.Pause) -> to_engine.Paused:
         if self.state == "running":

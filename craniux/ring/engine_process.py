@@ -110,6 +110,9 @@ class EngineProcess:
             # Imports are most of the start-up time. All processes do theirs at once; preflight reports any error.
             with suppress(Exception):
                 registry.load(config["kind"], config["reference"])
+        if not self.setup.as_thread:
+            gc.freeze()
+            gc.enable()
         try:
             while not self.parent.gone.is_set():
                 wait = self.work()
@@ -269,6 +272,7 @@ class EngineProcess:
             records.open_run(run, index)
         if records.snapshot_due:
             self.put(records.beginning(self.stepper, index, incoming))
+            records.flush_events()
 
     def put(self, record: Record) -> None:
         """Record what the chain did, and see that a restart would know of it."""

@@ -1,5 +1,11 @@
 """The entry of the four processes: `python -m craniux.ring.main ROLE`."""
 
+import gc
+
+if __name__ == "__main__":
+    # Imports are most of a restart, and make no garbage to speak of.
+    gc.disable()
+
 import faulthandler
 import os
 import signal
@@ -22,7 +28,11 @@ def serve(role: str, packed_setup: bytes, parent: Parent) -> None:
         if role == "recorder":
             from craniux.recording.recorder import Recorder
 
-            Recorder(wire.unpack_as(RecorderSetup, packed_setup), parent).serve()
+            setup = wire.unpack_as(RecorderSetup, packed_setup)
+            if not setup.as_thread:
+                gc.freeze()
+                gc.enable()
+            Recorder(setup, parent).serve()
         else:
             _serve_engine(packed_setup, parent)
     except CraniuxError as error:
@@ -50,6 +60,9 @@ def _serve_engine(packed_setup: bytes, parent: Parent) -> None:
 
 def main() -> None:
     role = sys.argv[1]
+    if role == "acquisition":
+        # Before the set-up is read, so that a spare has it behind it.
+        import craniux.ring.acquisition  # noqa: F401
     if sys.platform != "win32":
         faulthandler.register(signal.SIGUSR1)
     (defer_this_process if role == "recorder" else favour_this_process)()

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from craniux import wire
 from craniux.messages.setup import Placement
 from craniux.messages.to_agent import AnySetup, HostReport, ProcessReport
-from craniux.messages.to_parent import TO_PARENT, Beat, Piece, Ports, Refusal, Saved, ToParent
+from craniux.messages.to_parent import TO_PARENT, Beat, Piece, Ports, Refusal, Saved, SpareWanted, ToParent
 from craniux.ring.main import serve
 from craniux.ring.stand_in import StandIn
 from craniux.session.kept import Kept
@@ -27,6 +27,7 @@ _START_SECONDS = 120.0
 _WATCH_SECONDS = 0.1
 _MAX_LOG_LINE = 8000
 _REPORT_BYTES = 4_000_000
+_SPARE_ROLE = "acquisition"
 ENGINES_LEAVE_SECONDS = 6.0
 
 
@@ -61,6 +62,8 @@ class ChildProcesses:
         # Numbers each log line and checkpoint.
         self._count = count
         self._kept = Kept()
+        self._spare: subprocess.Popen[bytes] | None = None
+        self._closing = False
         self._log: deque[tuple[int, str, str]] = deque(maxlen=2000)
         self._closed = threading.Event()
         self.pulse = Pulse()
@@ -79,13 +82,23 @@ class ChildProcesses:
             new.parent = child.Parent(lambda message: self._hear(new, message))
             threading.Thread(target=self._run_thread, args=(new, packed), name=role, daemon=True).start()
         else:
-            environment = child.RETURN_MEMORY if role == "recorder" else None
-            new.process = child.spawn(
-                "craniux.ring.main", role, capture_log=True, environment=environment, pulse=self.pulse
-            )
+            new.process = (role == _SPARE_ROLE and self._take_spare()) or self._spawn(role)
             new.deadline = time.monotonic() + _START_SECONDS
             threading.Thread(target=self._attend, args=(new, packed), name=role, daemon=True).start()
         self._lives[role] = new
+
+    def _spawn(self, role: str) -> "subprocess.Popen[bytes]":
+        environment = child.RETURN_MEMORY if role == "recorder" else None
+        return child.spawn("craniux.ring.main", role, capture_log=True, environment=environment, pulse=self.pulse)
+
+    def _take_spare(self) -> "subprocess.Popen[bytes] | None":
+        with self._lock:
+            spare, self._spare = self._spare, None
+        if spare and (spare.poll() is not None or self._closing):
+            spare.kill()
+            spare.communicate()
+            return None
+        return spare
 
     def release(self, role: str) -> None:
         """Have a process close its part of the run and exit."""
@@ -99,6 +112,8 @@ class ChildProcesses:
 
     def close(self, recorder_seconds: float) -> None:
         """End every process: the engines first, so that the recorder gets their last records."""
+        self._closing = True
+        self._take_spare()
         engines = [life for life in self._lives.values() if life.role != "recorder"]
         recorder = [life for life in self._lives.values() if life.role == "recorder"]
         for lives, seconds in ((engines, ENGINES_LEAVE_SECONDS), (recorder, recorder_seconds)):
@@ -152,6 +167,10 @@ class ChildProcesses:
             case Refusal():
                 life.verdict = message.text
                 self.release(life.role)
+            case SpareWanted():
+                with self._lock:
+                    if not self._spare and not self._closing:
+                        self._spare = self._spawn(_SPARE_ROLE)
             case Saved() | Piece():
                 with self._lock:
                     self._count += 1

@@ -185,6 +185,8 @@ class Restarter:
                 # If the run ended without this role, the recorder still waits for its end.
                 links.call(role, to_engine.EndRun(runs.run))
             del self._unrestored[role]
+        if "acquisition" not in roles:
+            links.attempt("acquisition", to_engine.SendAgain(), 0.1)
 
     def _ask_recorder(self, seen: Position, is_needed: bool) -> Positions:
         """Without a word from a recorder that is slow or cut off, the block that is under way is skipped."""

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Callable
 
 from craniux.engine.roles import ROLES
@@ -32,6 +33,7 @@ class RunSequence:
         self._lifecycle, self._links, self._installer, self.header = lifecycle, links, installer, header
         self.run = self._ended_run = 0
         self._repeat_step = False
+        self._next_events: deque[tuple[str, str]] = deque(maxlen=100)
         self.closed: dict[int, ClosedRun] = {}
         self.began = to_recorder.Position()
 
@@ -60,6 +62,8 @@ class RunSequence:
         self._repeat_step = self._repeat_step or any(status.lost_work for status in links.engine_statuses.values())
         for role in ROLES:
             links.call(role, to_engine.ClearError())
+        for event in self._next_events:
+            self._hand_to_a_role(*event)
         try:
             self.began = self.start_ring(self._ended_run + 1, repeat_step=self._repeat_step)
         except (DiedError, NoAnswerError):
@@ -68,6 +72,7 @@ class RunSequence:
             self.suspend()
             raise
         self._repeat_step = False
+        self._next_events.clear()
         self._lifecycle.move_to("running")
         self._lifecycle.cause = ""
 
@@ -92,7 +97,7 @@ class RunSequence:
             time.sleep(0.005)
             paused = links.attempt("acquisition", to_engine.Pause())
         if cause:
-            self.record_event("suspend", cause)
+            self._hand_to_a_role("suspend", cause)
         for role in ROLES:
             links.attempt(role, to_engine.EndRun(self.run))
         self._ended_run = self.run
@@ -101,7 +106,13 @@ class RunSequence:
             self._lifecycle.cause = cause
 
     def record_event(self, kind: str, text: str) -> None:
-        """Through the first role that takes it."""
+        """Between two runs it is kept for the next."""
+        if self._lifecycle.state == "suspended":
+            self._next_events.append((kind, text))
+        else:
+            self._hand_to_a_role(kind, text)
+
+    def _hand_to_a_role(self, kind: str, text: str) -> None:
         for role in ROLES:
             if self._links.attempt(role, to_engine.RecordEvent(kind, "session", text), 1.0):
                 return

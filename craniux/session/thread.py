@@ -29,7 +29,7 @@ from craniux.session.status import describe_session
 from craniux.transport.calls import Handlers, Link
 from craniux.transport.network import Network, new_key
 
-_TEND_SECONDS = 0.1
+_TEND_SECONDS = 0.04
 # Each poll wakes every process, so it is rarer than a look at who lives.
 _POLL_SECONDS = 0.2
 _RESULTS_SECONDS = 1.0
@@ -157,7 +157,7 @@ class SessionThread(threading.Thread):
     def _serve(self) -> None:
         poll_at = 0.0
         while not self.lifecycle.stop_wanted.is_set():
-            self._serve_one(0.02 if self._restarter.is_needed else _TEND_SECONDS)
+            self._serve_one(_TEND_SECONDS)
             self._links.refresh()
             if time.monotonic() >= poll_at or self._restarter.is_needed:
                 poll_at = time.monotonic() + _POLL_SECONDS - 0.01

@@ -1,0 +1,1 @@
+"""Random faults in real sessions, judged from outside."""
