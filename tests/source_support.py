@@ -155,3 +155,14 @@ def need_lsl():
     os.environ["LSLAPICFG"] = str(ROOT / "tests/lsl_loopback.cfg")
     assert os.path.isfile(os.environ["LSLAPICFG"])
     return need_module("pylsl")
+
+
+class LslListener:
+    def __init__(self, pylsl, name):
+        self._inlet, self._texts = pylsl.StreamInlet(pylsl.resolve_byprop("name", name, timeout=60)[0]), []
+        self._inlet.open_stream(60)
+
+    @property
+    def texts(self):
+        self._texts += [text for (text,) in self._inlet.pull_chunk()[0]]
+        return list(self._texts)

@@ -183,6 +183,9 @@ class Feed:
         self._backlog = age - len(samples) / signal.rate
         reconnected = self.interrupted
         lost = self._count_arrival(now, len(samples), lost)
+        if self._backlog > _HELD_UP_SECONDS:
+            # A backlog says nothing of the source's rate.
+            self._first_arrival_ns, self._since_first = now, 0
         with self._lock:
             if not self._keeping:
                 return

@@ -31,7 +31,7 @@ class Refusal(Struct, tag=True):
 
 
 class SpareWanted(Struct, tag=True):
-    """A live source loses samples for as long as a restart takes, so a process should stand by with its imports done."""
+    """A live source loses samples for as long as a restart takes, so a process is to stand by, its imports done."""
 
 
 class Piece(Struct, tag=True):

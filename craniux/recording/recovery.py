@@ -45,7 +45,7 @@ def summarise(path: Path) -> Summary | None:
                 int(timing[name][-1]) for name in ("block", "sample", "samples", "arrived_ns")
             )
             end = Position(block + 1, int(attributes["first_sample"]) + row + samples, time_ns)
-        return Summary(attributes["session_id"], int(attributes["run_in_session"]), flaws, end)
+        return Summary(attributes.get("session_id", ""), int(attributes.get("run_in_session", 0)), flaws, end)
     return None
 
 

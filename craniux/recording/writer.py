@@ -135,6 +135,8 @@ class RunWriter:
 
     def _take_header(self, record: dict[str, Any]) -> None:
         self._configuration.update(record.pop("configuration", {}))
+        for part in record.pop("description", ()):
+            self._declare(record["rescued"], part)
         self._attributes.update({name: record[name] for name in record.keys() - {"kind", "journal_version"}})
 
     def _take_begin(self, role: str, record: records.BeginRecord) -> None:

@@ -63,7 +63,8 @@ class EngineProcess:
         self.batches_records = False
         self.buffer_limit = setup.limits.buffer_megabytes * 1e6
         self._before_first_block, self._leaving = True, False
-        self._revision = self._refusals = 0
+        self._revision = self._refusals = self._checkpoint_block = 0
+        self._examples_kept: list[int] = []
         self._chores_at = self._beat_at = self._checkpoint_at = 0.0
         parent.tell(Ports(self.inbox.port, views=self.views.port, shortcut=self.inbox.shortcut))
 
@@ -186,6 +187,7 @@ class EngineProcess:
         self.jobs.keep_only(chain.slots.values())
         self.ready, self.error = True, ""
         block_seconds = (chain.input_signal or chain.source_signal).block_seconds
+        self._blocks_a_checkpoint = max(1, int(_CHECKPOINT_SECONDS / block_seconds))
         self.batches_records = self.fast or block_seconds < _SHORT_BLOCK_SECONDS
         self.records.outbox.batch_seconds = _SHORT_BLOCK_SECONDS if self.batches_records else 0.0
         self._before_first_block = not checkpoint
@@ -284,6 +286,17 @@ class EngineProcess:
                 self.checkpoint_soon()
             if record.controls:
                 self.save_settings()
+            elif record.block >= self._checkpoint_block:
+                self._keep_new_examples()
+
+    def _keep_new_examples(self) -> None:
+        """An unpaced ring, or one that catches up, gathers many seconds of them in one second of the clock."""
+        self._checkpoint_block = self.records.next_index + self._blocks_a_checkpoint
+        if self._examples_added() != self._examples_kept:
+            self.checkpoint()
+
+    def _examples_added(self) -> list[int]:
+        return [each.added for slot in self.chain.slots.values() for each in slot.example_stores().values()]
 
     def backlogged(self) -> bool:
         # A snapshot with many examples may be larger than the buffer by itself.
@@ -317,6 +330,8 @@ class EngineProcess:
 
     def checkpoint(self) -> None:
         self._checkpoint_at = time.monotonic() + _CHECKPOINT_SECONDS
+        self._checkpoint_block = self.records.next_index + self._blocks_a_checkpoint
+        self._examples_kept = self._examples_added()
         self.jobs.start(self.chain)
         with suppress(UnsavableError):
             self.checkpointer.save(self.chain, self.jobs.under_way(), self.records.next_index, self.ring_checkpoint())

@@ -209,10 +209,13 @@ def _import(module: _Module) -> Any:
 def main() -> None:
     defer_this_process()
     incoming, outgoing = child.take_pipes()
-    request = wire.unpack_as(_Work, wire.read_frame(incoming) or b"")
-    arrays = [
-        np.frombuffer(wire.read_frame(incoming) or b"", dtype).reshape(shape).copy() for dtype, shape in request.arrays
-    ]
+
+    def read() -> bytes:
+        frame = wire.read_frame(incoming)
+        return os._exit(0) if frame is None else frame
+
+    request = wire.unpack_as(_Work, read())
+    arrays = [np.frombuffer(read(), dtype).reshape(shape).copy() for dtype, shape in request.arrays]
 
     def call() -> Any:
         *_, function = (_import(where) for where in request.modules)
@@ -222,7 +225,8 @@ def main() -> None:
 
     child.exit_when_closed(incoming)
     progress_listener.set(lambda fraction: wire.write_frame(outgoing, wire.pack(float(fraction))))
-    wire.write_frame(outgoing, wire.pack(_call(call, ())))
+    with suppress(BrokenPipeError):
+        wire.write_frame(outgoing, wire.pack(_call(call, ())))
     os._exit(0)
 
 

@@ -13,6 +13,7 @@ from msgspec.structs import asdict
 from craniux import wire
 from craniux.engine.state import UnsavableError
 from craniux.engine.step import Stepper
+from craniux.messages.parts import PartDescription
 from craniux.messages.records import BeginRecord, EventsRecord, Record
 from craniux.messages.setup import Setup
 from craniux.messages.snapshots import FirstFeedback, Snapshot
@@ -41,6 +42,7 @@ class RunRecords:
         self.next_index = self.next_sample = 0
         self.snapshot_due = False
         self.snapshot_bytes = 0
+        self._description: list[PartDescription] = []
         # Events from other threads, and events with no block to go with, each with the block and sample of its time.
         self._loose_events: deque[tuple[tuple[int, int], list[Any]]] = deque(maxlen=10_000)
         self._run_began = (0, 0)
@@ -72,6 +74,7 @@ class RunRecords:
         record = BeginRecord(
             block=index, sample=self.next_sample, description=chain.describe(), configuration=chain.configs()
         )
+        self._description = record.description
         try:
             signal = chain.input_signal or chain.source_signal
             record.snapshot = wire.pack(Snapshot(chain.settings(), chain.state(), signal, incoming))
@@ -95,9 +98,12 @@ class RunRecords:
 
     def _rescue(self) -> None:
         name = f"rescued-{self._header.session_id}-{self._role}.journal"
+        header = {**asdict(self._header), "rescued": self._role, "run_in_session": max(self.run, self.ended_run)}
+        # The record that gave the rate, channels and units has reached the recorder, and is not among these.
+        header["description"] = self._description
         for folder in second_places():
             with suppress(OSError):
-                self.outbox.rescue(folder / name, {**asdict(self._header), "rescued": self._role})
+                self.outbox.rescue(folder / name, header)
                 log.error(
                     "The recorder did not confirm the last records. On this host, run: craniux recover %s", folder
                 )

@@ -9,7 +9,7 @@ import pytest
 from craniux import Block, Signal
 from craniux.engine.framework_side import framework_side
 from craniux.engines.stages.latency_probe import LatencyProbe
-from craniux.launcher.bench import faults, processing, report, response, suite
+from craniux.launcher.bench import processing, report, response, suite
 from craniux.launcher.bench.loads import intracortical_load, paper_load
 from craniux.launcher.bench.rivals import Ezmsg, Floor
 from craniux.measuring import Measurement, Target
@@ -63,13 +63,6 @@ def test_the_probe_finds_a_planted_delay():
         probe.process(Block(piece))
         found += framework_side(probe).produced.pop("latency", [])
     assert found == [17.0] * 19
-
-
-def test_faults_are_injected_and_nothing_is_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr(faults, "_FAULTS", [("kill", "processing"), ("kill", "recorder")])
-    measured = faults.faults(tmp_path, False, count=2)
-    assert [target.measured for target in measured.targets[:3]] == [0, 0, 0]
-    assert (np.concatenate(list(measured.times.values())) > 0).tolist() == [True, True]
 
 
 def test_a_session_that_is_too_slow_is_not_certified_and_drives_no_device():

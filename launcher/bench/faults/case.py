@@ -59,14 +59,16 @@ class _Session:
     def suffer(self) -> Verdict:
         stuck = []
         try:
-            while self.left > 1 and len(self.draws) < _DRAWS_A_SESSION:
+            while self.left > 2 and len(self.draws) < _DRAWS_A_SESSION:
                 time.sleep(self.rng.uniform(0, 0.3))
-                faults = self._choose(min(self.left - 1, self.rng.randint(1, 3)))
+                faults = self._choose(min(self.left, self.rng.randint(1, 3)))
                 self._inject(faults + [kinds.SWAP] * (self.rng.random() < _SWAP_SHARE))
                 self.rig.await_health()
                 self.draws[-1].ended = time.monotonic()
             ending = self.rng.choices(kinds.ENDINGS, [each.weight for each in kinds.ENDINGS])
-            self._inject(ending + self._choose(min(self.left - 1, self.rng.randint(0, 2)), ending))
+            ending = ending if self.left else [kinds.STOP]
+            room = self.left - (ending != [kinds.STOP])
+            self._inject(ending + self._choose(min(room, self.rng.randint(0, 2)), ending))
             printed = self.rig.await_end()
         except CraniuxError as error:
             stuck = [f"After {[each.name for draw in self.draws[-1:] for each in draw.faults]}: {error}"]
@@ -153,7 +155,7 @@ def faults(folder: Path, full: bool, count: int = 0, seed: int = 0) -> Measureme
         rng = random.Random(f"{seed} {len(verdicts)}")
         rig, given = _rig(folder / f"session-{len(verdicts)}", rng)
         with rig:
-            session = _Session(rig, rng, count - drawn.total() - len(given) + 1)
+            session = _Session(rig, rng, max(0, count - drawn.total() - len(given)))
             verdicts.append(verdict := session.suffer())
         names = [each.name for draw in session.draws for each in draw.faults if each not in (kinds.SWAP, kinds.STOP)]
         drawn.update(given + names)

@@ -46,6 +46,7 @@ seconds = {seconds}
 [[protocol]]
 name = "fitting"
 do = ["processing.train"]
+on_failure = "continue"
 """
 
 

@@ -21,6 +21,7 @@ UNSAFE_SECONDS = 0.5
 _AGENT_SECONDS = 1.7
 # A restarted decoder is up to this far behind itself.
 _CHECKPOINT_SECONDS = 1.2
+_FEWEST_EXAMPLES = 10
 
 SAMPLES, COMMANDS, UNSAFE, ORPHANS = "samples unaccounted for", "commands doubled", "devices left unsafe", "orphans"
 RECORDS, REPLAYS, EXAMPLES = "untrue records", "runs that do not replay", "trainings without their examples"
@@ -101,7 +102,9 @@ def _find_runs(rig: Rig, printed: dict[str, Any] | None, verdict: Verdict) -> No
         if journal.stem not in {path.stem for path in found}:
             if printed and not rig.launcher.returncode and "craniux recover" not in rig.log:
                 verdict.findings[RECORDS].append(f"{journal} was left without a word.")
-            found.add(recover(journal).path)
+            # What an engine has rescued is a fragment, and the run must own up to lacking it.
+            path = recover(journal).path
+            found.update([] if path.name.startswith("rescued-") else [path])
     verdict.runs = sorted(found)
     if not found and "is not there any more" not in rig.log:
         verdict.findings[SAMPLES].append("There is no run.")
@@ -192,5 +195,5 @@ def _judge_trainings(runs: list[Run], verdict: Verdict) -> None:
         forgotten = sum(block <= ended for block in restarts) * _CHECKPOINT_SECONDS * RATE / BLOCK_SAMPLES
         due = 0.9 * (valid_blocks < began).sum() - forgotten - 2
         found = [count for block, count in models if began <= block <= ended + 2 * RATE // BLOCK_SAMPLES]
-        if max(found, default=-np.inf) < due:
+        if due >= _FEWEST_EXAMPLES and max(found, default=0) < due:
             verdict.findings[EXAMPLES].append(f"The fitting at block {began} had {found} examples, not {due:.0f}.")

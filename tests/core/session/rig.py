@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,8 +10,11 @@ import numpy as np
 import psutil
 
 import craniux
+from craniux.launcher.bench.faults import verdict
+from craniux.launcher.bench.faults.hardware import UdpHand
+from craniux.launcher.bench.faults.rig import Rig
 from craniux.session.directory import live_session
-from tests.support import COMMAND, advance, eventually, write
+from tests.support import COMMAND, advance, eventually, need, write
 
 ROLES = ("acquisition", "processing", "application")
 
@@ -103,3 +107,21 @@ def launched(session, *options, out="runs"):
             launcher.kill()
             for child in filter(psutil.Process.is_running, children):
                 child.kill()
+
+
+def need_linux():
+    need(sys.platform == "linux", "the rig for faults needs Linux")
+
+
+def outside_rig(hand=None, **options):
+    """`craniux run` between a counting amplifier and a hand, in the test's folder."""
+    need_linux()
+    return Rig(Path(), hand or UdpHand(), **options)
+
+
+def judged(rig, printed):
+    """Nothing may be wrong from outside. How soon a hand was stopped is the bench's to judge, but it must have been."""
+    found = verdict.judge(rig, printed)
+    assert {kind: texts for kind, texts in found.findings.items() if kind != verdict.UNSAFE} == {}, rig.log
+    assert found.longest_unsafe < float("inf")
+    return found

@@ -2,6 +2,7 @@
 
 import threading
 import uuid
+from contextlib import closing
 from itertools import groupby
 
 import numpy as np
@@ -11,8 +12,10 @@ import pytest
 import craniux
 from craniux import Device
 from craniux.engine.slot import Slot
-from craniux.ring.devices import DeviceHub, send_safe_commands
-from tests.source_support import PseudoTerminal, need_lsl
+from craniux.ring.devices import DeviceHub
+from craniux.ring.stand_in import StandIn
+from craniux.transport.pulse import Pulse
+from tests.source_support import LslListener, PseudoTerminal, need_lsl
 from tests.support import Datagrams, advance, eventually, write
 
 ENGINES = """
@@ -42,17 +45,6 @@ ENGINES = """
 """
 
 
-class LslListener:
-    def __init__(self, pylsl, name):
-        self._inlet, self._texts = pylsl.StreamInlet(pylsl.resolve_byprop("name", name, timeout=60)[0]), []
-        self._inlet.open_stream(60)
-
-    @property
-    def texts(self):
-        self._texts += [text for (text,) in self._inlet.pull_chunk()[0]]
-        return list(self._texts)
-
-
 def test_every_device_goes_safe_whatever_happens():
     pylsl, stream = need_lsl(), uuid.uuid4().hex
     write("parts.py", ENGINES)
@@ -69,7 +61,7 @@ def test_every_device_goes_safe_whatever_happens():
         )
         devices = {
             "hand": {"device": "udp", "port": hand.port, "heartbeat_seconds": 0.05},
-            "glove": {"device": "serial", "port": board.path, "baud": 9600},
+            "glove": {"device": "serial", "port": board.path, "baud": 9600, "boot_seconds": 0},
             "outlet": {"device": "lsl", "stream": stream},
         }
         changes = {f"application.{name}.{key}": value for name in devices for key, value in devices[name].items()}
@@ -183,19 +175,21 @@ def slot(device, **parameters):
 def test_a_device_that_was_unplugged_comes_back_safe_and_gets_no_old_command():
     reports = []
     with PseudoTerminal() as board:
-        hub = DeviceHub([slot("serial", port=board.path)], 600, lambda *report: reports.append(report))
+        hub = DeviceHub([slot("serial", port=board.path, boot_seconds=0)], 600, lambda *report: reports.append(report))
         try:
-            hub.drive([["hand", "close"]], valid=True)
-            eventually(lambda: board.received == "stop\nclose\n")
+            eventually(lambda: board.received == "stop\n" * 4)
+            hub.drive([["hand", "close"]], 0)
+            eventually(lambda: board.received.endswith("close\n"))
             board.unplug()
-            hub.drive([["hand", "open"], ["hand", "close"]], valid=True)
+            hub.drive([["hand", "open"], ["hand", "close"]], 1)
             assert "takes no commands" in eventually(hub.problems)[0]
             board.plug_in()
-            eventually(lambda: not hub.problems() and hub.tripped)
+            eventually(lambda: not hub.problems() and hub.tripped and board.received.count("stop") == 8)
         finally:
             hub.close()
-        assert board.received == "stop\nclose\nstop\nstop\n"
-    assert [kind for kind, _, _ in reports] == ["safe", "sent", "fault", "note", "safe", "safe"]
+        assert board.received == "stop\n" * 4 + "close\n" + "stop\n" * 8
+    kinds = [kind for kind, *_ in reports]
+    assert kinds == [*["safe"] * 4, "sent", "fault", "failed", "unsent", "note", *["safe"] * 8]
 
 
 def test_commands_that_queue_behind_a_stuck_one_are_dropped(monkeypatch):
@@ -209,18 +203,20 @@ def test_commands_that_queue_behind_a_stuck_one_are_dropped(monkeypatch):
 
     hub = DeviceHub([slot(Stuck)], 600, lambda *report: None)
     try:
-        hub.drive([["hand", "first"]], valid=True)
+        hub.drive([["hand", "first"]], 0)
         eventually(lambda: "first" in sent and hub.problems())
-        hub.drive([["hand", "later"]] * 1000, valid=True)
+        hub.drive([["hand", "later"]] * 1000, 1)
         assert hub.tripped
     finally:
         free.set()
         hub.close()
-    assert set(sent[2:]) == {"stop"}
+    assert set(sent[sent.index("first") + 1 :]) == {"stop"}
 
 
 @pytest.mark.parametrize(("port", "cause"), [("", "It has no port"), ("gone", "could not open port")])
 def test_a_safe_command_that_cannot_be_sent_is_reported(port, cause):
-    (failure,) = send_safe_commands([slot("serial", port=port).config()])
+    with closing(Pulse()) as pulse, closing(StandIn(pulse, print)) as stand_in:
+        pulse.devices = [slot("serial", port=port).config()]
+        (failure,) = stand_in.stop_devices().values()
     assert "application.hand could not be sent its safe command" in failure
     assert cause in failure
