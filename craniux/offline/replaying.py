@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +20,9 @@ from craniux.messages.inputs import Input
 from craniux.messages.records import BlockRecord
 from craniux.messages.snapshots import FirstFeedback, Snapshot
 from craniux.offline import recorded
+from craniux.offline.differences import UNLIKE, Distance, distance, farthest
 from craniux.offline.local_ring import over_the_wire
 from craniux.offline.what_if import WhatIf
-from craniux.recording.columns import to_json
 from craniux.recording.rows import Cursor, packed_rows, raw_blocks, variable_rows
 from craniux.recording.run import Run
 
@@ -39,6 +38,7 @@ class Replay:
 
     If `replay` was given other settings, `control` and `results` are what those would have made.
     `unchecked` counts blocks that could not be recomputed, since a process died before it had recorded its part.
+    `tolerated` is the largest difference that `tolerance` let pass, in the same measure.
     """
 
     blocks: int = 0
@@ -48,10 +48,11 @@ class Replay:
     results: dict[str, Any] = field(default_factory=dict)
     control: Array | None = None
     control_blocks: Array | None = None
+    tolerated: float = 0.0
 
     @property
     def identical(self) -> bool:
-        """Whether every recomputed value and command equals the recorded one."""
+        """Whether every recomputed value and command equals the recorded one, within the tolerance."""
         return not self.difference
 
 
@@ -97,18 +98,6 @@ def replay(path: str | Path, set: Mapping[str, Any] | None = None, *, tolerance:
             outcome.difference, outcome.results = outcome.difference or what_if.difference, what_if.results()
             outcome.control, outcome.control_blocks = np.array(what_if.controls), np.array(what_if.blocks)
         return outcome
-
-
-def _same(computed: Any, stored: Any, tolerance: float) -> bool:
-    if isinstance(stored, np.ndarray | np.generic):
-        try:
-            if not tolerance or np.shape(computed) != stored.shape:
-                return bool(np.array_equal(np.asarray(computed), stored, equal_nan=True))
-            size = max(1.0, float(np.abs(np.nan_to_num(np.asarray(stored, complex))).max(initial=0)))
-            return np.allclose(computed, stored, rtol=0, atol=tolerance * size, equal_nan=True)
-        except (TypeError, ValueError):
-            return False
-    return to_json(computed) == to_json(stored)
 
 
 class _Role:
@@ -191,10 +180,11 @@ class _Role:
                 and np.ndim(rows[0])
             ):
                 rows = list(rows[0])
-            if len(rows) != len(stored) or not all(map(_same, rows, stored, repeat(self._tolerance))):
-                self._differ(
-                    f"{self.name}.{key} was {_brief(stored)}, and is now {_brief(rows)}{_distance(stored, rows)}"
-                )
+            apart = farthest(map(distance, rows, stored)) if len(rows) == len(stored) else UNLIKE
+            if apart.relative > self._tolerance or apart == UNLIKE:
+                self._differ(f"{self.name}.{key} was {_brief(stored)}, and is now {_brief(rows)}{_describe(apart)}")
+            else:
+                self._outcome.tolerated = max(self._outcome.tolerated, apart.relative)
         commands = [[source, text] for kind, source, text in record.events if kind == "command"]
         if commands != (stored := self._commands.take(self._index)):
             self._differ(f"the commands were {stored}, and are now {commands}")
@@ -217,12 +207,9 @@ def _brief(rows: list[Any]) -> str:
         return " ".join(str(rows[0]).split())[:160]
 
 
-def _distance(stored: list[Any], rows: list[Any]) -> str:
+def _describe(apart: Distance) -> str:
     """Two long arrays can look the same when they are cut short."""
-    with suppress(TypeError, ValueError):
-        old, new = np.asarray(stored, float), np.asarray(rows, float)
-        if old.shape == new.shape and 0 < (apart := np.abs(new - old).max()) < np.inf:
-            rounding = apart < _ROUNDING * max(1.0, np.abs(old).max())
-            advice = f", which is rounding. --tolerance {_ROUNDING:g} allows for that" * bool(rounding)
-            return f". They differ by up to {apart:.2g}{advice}."
-    return ""
+    if apart == UNLIKE:
+        return ""
+    advice = f", which is rounding. --tolerance {_ROUNDING:g} allows for that" * (apart.relative <= _ROUNDING)
+    return f". They differ by up to {apart.absolute:.2g}{advice}."

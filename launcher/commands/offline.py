@@ -37,7 +37,7 @@ def replay(
         Path | None, typer.Option("--output", "-o", help="With --set: an .npz for the other control signal.")
     ] = None,
     tolerance: Annotated[
-        float, typer.Option(min=0, max=1, help="Allow for another machine's rounding, such as 1e-9.")
+        float, typer.Option(min=0, max=1, help="Allow for another machine's rounding, such as 1e-6.")
     ] = 0.0,
     as_json: JsonOption = False,
 ) -> None:
@@ -56,6 +56,8 @@ def replay(
     result: dict[str, Any] = {name: getattr(outcome, name) for name in ("identical", "blocks", "difference")}
     if outcome.unchecked:
         result["unchecked"] = outcome.unchecked
+    if outcome.tolerated:
+        result["tolerated"] = outcome.tolerated
     if outcome.changed_files:
         result["changed_files"] = outcome.changed_files
         print(f"warning: changed since the run was recorded: {', '.join(outcome.changed_files)}", file=sys.stderr)

@@ -55,6 +55,7 @@ def test_a_tolerance_passes_rounding_and_no_more():
     with h5py.File(unpacked("run-1.h5"), "r+") as file:
         file["processing/sampled/control/value"][-1] += 1e-9
     assert "which is rounding. --tolerance 1e-06" in craniux.replay(path).difference
+    assert 0 < craniux.replay(path, tolerance=ROUNDING).tolerated < ROUNDING
 
 
 def test_a_cursor_decoder_still_hits_behind_the_presets_new_stages():

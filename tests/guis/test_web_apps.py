@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 import craniux
@@ -191,6 +192,20 @@ def test_a_malformed_message_closes_its_socket_and_nothing_else(lab, page):
     for message in ("not json", "[]", '{"type": "page"}', huge, "[" * 9999):
         assert page.evaluate(script, [lab.url.replace("http", "ws", 1) + "socket", message]) == 1007
     assert not [line for line in lab.session.log() if line["source"] == "web" and "Traceback" in line["text"]]
+
+
+def test_a_killed_server_is_restarted_with_an_alarm_and_the_open_page_goes_on(lab):
+    page = new_page(lab.browser)
+    page.goto(f"{lab.url}keyboard.html")
+    eventually(lambda: offered(page))
+    psutil.Process(lab.session.status()["companions"]["web"]["pid"]).kill()
+    lab.session.wait_for(lambda status: "The companion 'web' is down" in str(status["alarms"]))
+    status = lab.session.wait_for(lambda status: status["companions"]["web"]["health"] == "good")
+    assert status["companions"]["web"]["restarts"] == 1
+    page.evaluate("craniux.state.text = 'stale'")
+    state_is(page, "text !== 'stale'")
+    lab.session.wait_for(lambda status: "companion" not in str(status["alarms"]))
+    page.context.close()
 
 
 def get(lab, path, **headers):

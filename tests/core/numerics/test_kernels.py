@@ -10,7 +10,7 @@ import platformdirs
 from numba.core.dispatcher import Dispatcher
 
 from craniux import numerics
-from tests.support import ROOT
+from tests.support import COMMAND, ROOT
 
 
 def test_kernels_call_only_inlined_helpers():
@@ -49,6 +49,15 @@ def test_no_kernel_takes_a_whole_power():
     powers = [node for kernel in kernels for node in ast.walk(kernel) if isinstance(getattr(node, "op", 0), ast.Pow)]
     assert len(kernels) > 20
     assert [ast.unparse(each) for each in powers if isinstance(each.right, ast.Constant)] == []
+
+
+def test_a_run_replays_bit_for_bit_on_kernels_that_were_compiled_in_another_order(center_out_run, tmp_path):
+    """As after a new installation. The listing imports every engine, which no session does."""
+    own_cache = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for arguments in (["engines"], ["replay", center_out_run.runs[0]]):
+        done = subprocess.run([*COMMAND, *arguments], env=own_cache, capture_output=True, text=True, check=False)
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert list((tmp_path / "cache").rglob("*burg*.nbc"))
 
 
 def test_a_change_of_a_helper_in_another_file_is_compiled(tmp_path):
