@@ -161,6 +161,8 @@ class LslListener:
     def __init__(self, pylsl, name):
         self._inlet, self._texts = pylsl.StreamInlet(pylsl.resolve_byprop("name", name, timeout=60)[0]), []
         self._inlet.open_stream(60)
+        # The first pull would ask for this, and wait for ever if the outlet had gone by then.
+        self._inlet.info(60)
 
     @property
     def texts(self):

@@ -174,6 +174,9 @@ class _MarkerStream:
         try:
             self._inlet.open_stream(0.0)
             correction = self._inlet.time_correction(0.0)
+            if not self._connected:
+                # The first pull would ask for this itself, and wait for a sender that hangs.
+                self._inlet.info(0.0)
             rows, stamps = self._inlet.pull_chunk(0.0, 64, as_numpy=True)
         except self._lsl.util.TimeoutError:
             return []

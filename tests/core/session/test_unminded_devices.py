@@ -10,9 +10,9 @@ import craniux
 from craniux.engines.home.effectors import Glove
 from craniux.launcher.bench.faults.hardware import RESET, BootingHand, UdpHand
 from craniux.launcher.bench.faults.rig import signal_all
-from tests.core.session.rig import judged, need_linux, outside_rig, session_file
+from tests.core.session.rig import COUNTER, judged, need_linux, outside_rig, session_file
 from tests.source_support import LslListener, need_lsl
-from tests.support import advance, eventually, need_module
+from tests.support import advance, eventually, need_module, write
 
 
 def stays_safe(hand):
@@ -48,7 +48,10 @@ def test_a_device_that_nobody_listens_to_raises_an_alarm_and_is_not_recorded_as_
     need_linux()
     pylsl, stream = need_lsl(), uuid.uuid4().hex
     changes = {"application.outlet.device": "lsl", "application.outlet.stream": stream}
-    with closing(UdpHand(listening=False)) as hand, craniux.start_session(session_file(hand.port), changes) as session:
+    hand = UdpHand(listening=False)
+    path = session_file(hand.port)
+    write("counter.py", COUNTER + '            self.command("outlet", f"go {block.index}")\n')
+    with closing(hand), craniux.start_session(path, changes) as session:
         alarms = session.wait_for(lambda status: len(status["alarms"]) == 2 and status["block"] > 5)["alarms"]
         assert f"nothing listens on 127.0.0.1, UDP port {hand.port}" in alarms[0]
         assert f"nobody listens to the LSL stream '{stream}'" in alarms[1]
@@ -61,14 +64,19 @@ def test_a_device_that_nobody_listens_to_raises_an_alarm_and_is_not_recorded_as_
         eventually(lambda: hand.texts[-1] == "stop" and listener.texts)
     assert hand.texts[0] == listener.texts[0] == "stop"
     with craniux.open_run(runs[0]) as run:
-        given, sent, unsent = (
-            [each for each in run.events(kind) if each.text.startswith("go")] for kind in ("command", "sent", "unsent")
-        )
-        assert [each.text for each in sent] == [text for text in hand.texts if text != "stop"]
-        assert sorted(each.data["block"] for each in sent + unsent) == [each.block for each in given]
-        assert {each.data["delivery"] for each in sent} == {"unconfirmed"}
-        assert "nothing listens" in unsent[0].data["cause"]
-        assert {each.source for each in run.events("unsent")[:2]} == {"application.hand", "application.outlet"}
+        given = sorted({each.block for each in run.events("command")})
+        for device, heard, cause in (
+            ("hand", hand.texts, "nothing listens"),
+            ("outlet", listener.texts, "nobody listens"),
+        ):
+            sent, unsent = (
+                [each for each in run.events(kind) if each.source == f"application.{device}" and each.text != "stop"]
+                for kind in ("sent", "unsent")
+            )
+            assert [each.text for each in sent] == [text for text in heard if text != "stop"]
+            assert sorted(each.data["block"] for each in sent + unsent) == given
+            assert {each.data["delivery"] for each in sent} == {"unconfirmed"}
+            assert cause in unsent[0].data["cause"]
 
 
 def test_a_board_that_resets_gets_its_safe_command_first_and_all_that_is_recorded():
