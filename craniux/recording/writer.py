@@ -201,8 +201,9 @@ class RunWriter:
         """For records that were damaged or died with their process. Stand-ins keep every later sample in its row."""
         if self._first_sample is None or (missing := sample - self._next_sample) <= 0:
             return
-        text = f"{missing} samples are not in the journal."
-        self._event(block, self._next_sample, "missing", "acquisition", text, missing)
+        text, last = f"{missing} samples are not in the journal.", self._blocks["raw"].last
+        data = to_json({"blocks": block - last - 1}) if last >= 0 else ""
+        self._event(block, self._next_sample, "missing", "acquisition", text, missing, data)
         self.lost_samples, self._next_sample = self.lost_samples + missing, sample
         if like is None:
             self._flush_raw()

@@ -61,7 +61,7 @@ class SerialEffector(Device):
 
     def _ask(self, line: str) -> str:
         # An answer that came late, or to another process, must not pass for this one.
-        self._line.reset_input_buffer()
+        self._line.read(self._line.in_waiting)
         self._line.write(f"{line}\n".encode())
         answer: str = self._line.read_until(b"\n", 80).decode("ascii", "replace")
         if not (answer.startswith("OK") and answer.endswith("\n")):

@@ -64,6 +64,9 @@ def test_recovery_keeps_each_good_sample_in_its_row():
     with craniux.open_run(recovered.path) as run:
         np.testing.assert_equal(run.raw[:], samples)
         assert (run.attributes["lost_samples"], run.attributes["complete"]) == (3, 0)
+        assert [(each.block, each.sample, each.duration, each.data) for each in run.events("missing")] == [
+            (5, 12, 3, {"blocks": 1})
+        ]
 
 
 def test_a_file_that_is_no_journal_is_left_alone():

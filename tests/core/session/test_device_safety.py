@@ -193,7 +193,7 @@ def test_a_device_that_was_unplugged_comes_back_safe_and_gets_no_old_command():
 
 
 def test_commands_that_queue_behind_a_stuck_one_are_dropped(monkeypatch):
-    monkeypatch.setattr("craniux.ring.devices._BLOCKED_SECONDS", 0.05)
+    monkeypatch.setattr("craniux.ring.device_driver._BLOCKED_SECONDS", 0.05)
     sent, free = [], threading.Event()
 
     class Stuck(Device):

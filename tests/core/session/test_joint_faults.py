@@ -28,11 +28,11 @@ def test_every_sample_is_present_or_in_a_gap_without_a_counter():
     with outside_rig(has_counter=False) as rig:
         kill(rig, "acquisition")
         kill(rig, "acquisition", "processing")
+        kill(rig, "acquisition", "application", "recorder")
         rig.amplifier.silent = True
         time.sleep(0.5)
         rig.amplifier.silent = False
         rig.await_health()
-        kill(rig, "acquisition", "application", "recorder")
         # The ring stalls, and the samples that wait for it are still recorded at the suspend.
         with rig.stopped([rig.process("processing")]):
             time.sleep(0.6)
