@@ -77,7 +77,7 @@ class Agent:
     def on_clock(self, request: Clock) -> int:
         return time.perf_counter_ns()
 
-    def on_start(self, request: to_agent.Start) -> None:
+    def on_start(self, request: to_agent.Start) -> bytes:
         session, setup = request.session, replace(request.setup, as_thread=False)
         if setup.role not in PROCESSES or (setup.role == "recorder") != isinstance(setup, RecorderSetup):
             raise CraniuxError(f"An agent starts only {listing(PROCESSES)}, each with its own kind of set-up.")
@@ -91,6 +91,7 @@ class Agent:
             self._sessions[session].stop_seconds = setup.stop_seconds
         self._sessions[session].children.start(request.life, setup)
         log.info("Session %s: %s is started.", session, setup.role)
+        return self._identity
 
     def _recording_folder(self, out: str) -> Path:
         """A launcher's folder that does not lie beneath ours gives only its last name."""

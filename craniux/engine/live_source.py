@@ -91,8 +91,9 @@ class _Packet:
     streams: dict[str, Array]
     # The age of the first sample on arrival, if it came in a backlog.
     age: float
-    # Whether `lost` is by the clock.
+    # Whether `lost` is by the clock, and how many samples earlier the loss may lie.
     estimated: bool = False
+    within: int = 0
 
 
 @dataclass
@@ -105,6 +106,7 @@ class Delivery:
     markers: list[Marker] = field(default_factory=list)
     streams: dict[str, Array] = field(default_factory=dict)
     estimated: bool = False
+    within: int = 0
 
 
 class Feed:
@@ -212,6 +214,7 @@ class Feed:
             packet = arrival.packet
             if arrival.lost:
                 packet.lost, packet.estimated, self._backlog = packet.lost + arrival.lost, True, 0.0
+                packet.within = arrival.within
             if arrival.age is not None:
                 packet.age = arrival.age + arrival.samples / self._signal.rate
             self._buffer(packet)
@@ -283,12 +286,12 @@ class Feed:
         with self._lock:
             lost, self._lost = self._lost, 0
             wanted = size = most or self._signal.block_size
-            estimated = self._packets[0].estimated
+            estimated, within = self._packets[0].estimated, self._packets[0].within
             while wanted and not (pieces and self._packets[0].lost):
                 packet = self._packets[0]
                 pieces.append(packet.samples[:wanted])
                 packet.samples = packet.samples[wanted:]
-                lost, packet.lost, packet.estimated = lost + packet.lost, 0, False
+                lost, packet.lost, packet.estimated, packet.within = lost + packet.lost, 0, False, 0
                 wanted -= len(pieces[-1])
                 packet.age -= len(pieces[-1]) / self._signal.rate
                 if not len(packet.samples):
@@ -302,7 +305,7 @@ class Feed:
         samples = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         joined = {name: np.concatenate(rows) for name, rows in streams.items()}
         return Delivery(
-            samples, packet.arrived_ns - round(max(0.0, packet.age) * 1e9), lost, markers, joined, estimated
+            samples, packet.arrived_ns - round(max(0.0, packet.age) * 1e9), lost, markers, joined, estimated, within
         )
 
     def close(self) -> None:

@@ -25,13 +25,17 @@ def outage_clock() -> float:
 
 @dataclass(slots=True, eq=False)
 class Arrival(Generic[T]):
-    """`lag` is its time minus the signal's length up to its end. A verdict gives `lost` before it, and its `age`."""
+    """`lag` is its time minus the signal's length up to its end. A verdict gives `lost` before it, and its `age`.
+
+    If a backlog came first, the loss may lie anywhere `within` that many samples before it.
+    """
 
     packet: T
     samples: int
     time: float
     lag: float
     lost: int = 0
+    within: int = 0
     age: float | None = None
 
 
@@ -100,6 +104,7 @@ class OutageWatch(Generic[T]):
             if not _caught_up_with_any(held, first):
                 first = held[0]
             first.lost = round((least.lag - level) * self._rate)
+            first.within = sum(each.samples for each in held[: held.index(first)])
         for each in held:
             level += each.lost / self._rate
             each.age = max(0.0, each.lag - level)

@@ -31,7 +31,10 @@ class BeginRecord(ChangesRecord, tag="begin", kw_only=True):
 
 
 class RawRecord(_Record, tag="raw", kw_only=True):
-    """A block's samples, after `lost` that never came. That count is `estimated` if it is by the clock."""
+    """A block's samples, after `lost` that never came. That count is `estimated` if it is by the clock.
+
+    Such a loss may lie anywhere `within` that many samples before the block.
+    """
 
     sample: int
     raw: Array
@@ -39,6 +42,7 @@ class RawRecord(_Record, tag="raw", kw_only=True):
     lost: int = 0
     markers: list[MarkerRow] = []
     estimated: bool = False
+    within: int = 0
 
 
 class BlockRecord(ChangesRecord, tag="block", kw_only=True):

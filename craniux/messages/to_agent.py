@@ -44,7 +44,9 @@ class Versions(Request[dict[str, str]]):
     reads_only = True
 
 
-class Start(Request[None]):
+class Start(Request[bytes]):
+    """The answer is the `agent` of its reports."""
+
     session: str
     life: int
     setup: AnySetup

@@ -141,10 +141,14 @@ class EndRun(Request[None]):
 
 
 class Restart(Struct):
-    """How far acquisition's last life had come: by what was `recorded`, and by what other roles have `seen`."""
+    """How far acquisition's last life had come: by what was `recorded`, and by what other roles have `seen`.
+
+    If it is `unwitnessed`, all four processes have died, and it may have come further than either says.
+    """
 
     recorded: Position
     seen: Position
+    unwitnessed: bool = False
 
 
 class StartRing(Request[Position]):

@@ -192,8 +192,10 @@ class RunWriter:
         self.blocks += 1
         if lost := record.lost:
             self.lost_samples += lost
-            text = f"{'About ' * record.estimated}{lost} samples were lost before this one."
-            self._event(block, record.sample, "gap", role, text, lost, '{"estimated": true}' * record.estimated)
+            place = f"among the {record.within} " if record.within else ""
+            text = f"{'About ' * record.estimated}{lost} samples were lost {place}before this one."
+            known = {name: value for name in ("estimated", "within") if (value := getattr(record, name))}
+            self._event(block, record.sample, "gap", role, text, lost, to_json(known) if known else "")
         for sample, label, kind, duration, data in record.markers:
             self._event(block, sample, kind, role, label, duration, to_json(data) if data else "")
 

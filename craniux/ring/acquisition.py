@@ -316,7 +316,17 @@ class AcquisitionProcess(EngineProcess):
         # The ring's clock stands still while a computer sleeps, and starts anew when it boots.
         shift_ns = self._earlier_epoch_ns - _epoch_ns()
         missing_ns = round((sample - recorded.sample) / producer.signal.rate * 1e9)
-        return recorded.time_ns + missing_ns + (shift_ns if abs(shift_ns) > 1e9 else 0)
+        due_ns = recorded.time_ns + missing_ns + (shift_ns if abs(shift_ns) > 1e9 else 0)
+        if restart.unwitnessed and not self.fast:
+            self._pass_over_blocks_since(due_ns)
+        return due_ns
+
+    def _pass_over_blocks_since(self, due_ns: int) -> None:
+        """Their numbers may have reached a device, or an engine's rescued records, so they are not used again."""
+        count = max(0, int((time.perf_counter_ns() - due_ns) / self._block_ns))
+        self.producer.next_index = self.records.next_index = self.producer.next_index + count
+        text = f"All processes died at once. Up to {count} blocks before this one may have run without a record."
+        self.records.report("warning", "acquisition", text, {"blocks": count})
 
     def on_send_again(self, request: to_engine.SendAgain) -> None:
         if self._in_ring:

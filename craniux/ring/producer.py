@@ -37,7 +37,7 @@ class BlockProducer:
         self.feedback = b""
         self.arrived_ns = 0
         self._blocks_in_run = 0
-        self._pending_gap, self._gap_is_estimated = 0, False
+        self._pending_gap, self._gap_is_estimated, self._gap_within = 0, False, 0
         self._verdict_log, self._logged = VerdictLog(), Report()
 
     def attach(self, chain: Chain, feed: Feed | None = None) -> None:
@@ -104,6 +104,7 @@ class BlockProducer:
         delivery = feed.take(block.sample, block.samples)
         self.arrived_ns = delivery.arrived_ns
         self._pending_gap, self._gap_is_estimated = int(delivery.lost), delivery.estimated
+        self._gap_within = delivery.within
         block.markers += delivery.markers
         for name, rows in delivery.streams.items():
             setattr(self.chain.engine, name, rows)
@@ -119,7 +120,7 @@ class BlockProducer:
         self._judge_electrodes(block)
         record = RawRecord(block=block.index, sample=block.sample, raw=block.signal)
         if self._pending_gap:
-            record.lost, record.estimated = self._pending_gap, self._gap_is_estimated
+            record.lost, record.estimated, record.within = self._pending_gap, self._gap_is_estimated, self._gap_within
             self.lost_samples += self._pending_gap
             self._pending_gap = 0
         source = self.chain.slots[""]
@@ -141,7 +142,7 @@ class BlockProducer:
             taken = self.feed.take(self.next_sample, size)
             record = RawRecord(block=self.next_index, sample=self.next_sample, raw=taken.samples)
             record.arrived_ns, record.lost, record.estimated = taken.arrived_ns, int(taken.lost), taken.estimated
-            record.markers = [marker.to_wire() for marker in taken.markers]
+            record.markers, record.within = [marker.to_wire() for marker in taken.markers], taken.within
             count = len(taken.samples)
             self.next_index, self.next_sample, samples = self.next_index + 1, self.next_sample + count, samples - count
             self.elapsed += count / self.signal.rate

@@ -150,6 +150,8 @@ class RemoteHost(Host):
                 f"{name} has Craniux {self.versions['craniux']}, and this host {__version__}. "
                 "Install one version on both."
             )
+        # Each role's newest life, and the agent that has started it.
+        self._lives: dict[str, tuple[int, bytes]] = {}
         self._closing = threading.Event()
         reports = Link(network, self.agent, self._link.name)
         self._thread = threading.Thread(target=self._follow, args=(reports,), name=name, daemon=True)
@@ -161,6 +163,7 @@ class RemoteHost(Host):
     def _follow(self, link: Link) -> None:
         heard_at, agent = time.monotonic(), None
         while not self._closing.wait(_REPORT_SECONDS):
+            lives = dict(self._lives)
             try:
                 report = link.call(to_agent.Report(self._session, self._after), 1.0)
             except CraniuxError:
@@ -172,15 +175,21 @@ class RemoteHost(Host):
             heard_at, self.problem = time.monotonic(), ""
             if agent not in (None, report.agent):
                 self._after = 0
-                self.processes = {
-                    role: replace(each, ended="its agent was restarted") for role, each in self.processes.items()
-                }
             elif report.host:
                 self._take(report.host)
             agent = report.agent
+            for role in (role for role, (_, starter) in lives.items() if starter != agent):
+                self._give_up(role, lives[role][0])
+
+    def _give_up(self, role: str, life: int) -> None:
+        """Its agent may have died before it had reported this life."""
+        known = self.processes.get(role, ProcessReport())
+        if known.life <= life:
+            last = known if known.life == life else ProcessReport(life=life)
+            self.processes = {**self.processes, role: replace(last, ended="its agent was restarted")}
 
     def start(self, life: int, setup: AnySetup) -> None:
-        self._link.call(to_agent.Start(self._session, life, setup, self._ports), 8.0)
+        self._lives[setup.role] = (life, self._link.call(to_agent.Start(self._session, life, setup, self._ports), 8.0))
 
     def release(self, role: str) -> None:
         if not self.problem:

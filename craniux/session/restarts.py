@@ -47,6 +47,7 @@ class Restarter:
         self._unrestored: dict[str, list[list[Any]]] = {}
         self._unwired: set[str] = set()
         self._crash_loop = ""
+        self._all_died = False
         self._retry_at = 0.0
         self._last_chances = CRASH_LOOP_DEATHS - 1
 
@@ -126,6 +127,7 @@ class Restarter:
             restart = ["restart", role, f"The {role} process was restarted: {cause}."]
             self._unrestored[role] = [*self._unrestored.get(role, ()), *events, restart]
             self._unwired.update(each for each in ROLES if role in (each, NEXT_ROLE[each], "recorder"))
+        self._all_died |= len(self._unrestored) == len(PROCESSES)
         return len(dead)
 
     def _count_death(self, role: str, cause: str) -> None:
@@ -170,6 +172,7 @@ class Restarter:
         if self._crash_loop and self._lifecycle.state == "running":
             runs.suspend(self._crash_loop)
         running, closed = self._lifecycle.state == "running", recorded.closed and recorded.run == runs.run
+        unwitnessed = self._all_died and running and not closed
         if running and closed:
             # All of its processes have ended in good order, as when their agent is stopped.
             runs.run, closed = runs.run + 1, False
@@ -180,7 +183,9 @@ class Restarter:
             self._unrestored[role] = []
             self._installer.commit_restarted(role)
             if role == "acquisition":
-                runs.start_ring(runs.run, to_engine.Restart(max(runs.began, recorded.roles[role]), seen), running)
+                restart = to_engine.Restart(max(runs.began, recorded.roles[role]), seen, unwitnessed)
+                runs.start_ring(runs.run, restart, running)
+                self._all_died = False
             if not running:
                 # If the run ended without this role, the recorder still waits for its end.
                 links.call(role, to_engine.EndRun(runs.run))

@@ -22,6 +22,8 @@ _AGENT_SECONDS = 1.7
 # A restarted decoder is up to this far behind itself.
 _CHECKPOINT_SECONDS = 1.2
 _FEWEST_EXAMPLES = 10
+# There is no feature until the AR stage's window of half a second is full.
+_FIRST_EXAMPLE_BLOCK = RATE // 2 // BLOCK_SAMPLES + 1
 
 SAMPLES, COMMANDS, UNSAFE, ORPHANS = "samples unaccounted for", "commands doubled", "devices left unsafe", "orphans"
 RECORDS, REPLAYS, EXAMPLES = "untrue records", "runs that do not replay", "trainings without their examples"
@@ -129,6 +131,10 @@ def _judge_ramp(runs: list[Run], verdict: Verdict) -> None:
         else:
             gaps = [each for each in gaps if each.sample > rows[0]]
         before = (run.attributes["run_in_session"], ramp[rows[-1]] + len(ramp) - rows[-1])
+        # A gap that names a stretch stands for any jump in it.
+        for gap in (each for each in gaps if "within" in each.data):
+            stretch = range(gap.sample - gap.data["within"], gap.sample)
+            jumps = [(gap.sample if row in stretch else row, size, False) for row, size, _ in jumps]
         _match(run, jumps + [(each.sample, -each.duration, bool(each.data)) for each in gaps], verdict)
 
 
@@ -168,6 +174,8 @@ def _judge_records(runs: list[Run], rig: Rig, verdict: Verdict) -> None:
         untrue.append("A block is recorded twice.")
     owned_up = verdict.incomplete or "is not there any more" in rig.log
     explained = {each.block - back for run in runs for each in run.events("missing", "gap") for back in (1, 2)}
+    for lost in (each for run in runs for each in run.events("warning") if "blocks" in each.data):
+        explained.update(range(lost.block - lost.data["blocks"], lost.block))
     unrecorded = {int(text.split()[1]) for text in heard if text.startswith("go")} - {*blocks} - explained
     if unrecorded and not owned_up:
         verdict.findings[SAMPLES].append(f"The hand heard of blocks that no run has: {sorted(unrecorded)[:9]}")
@@ -186,7 +194,7 @@ def _judge_trainings(runs: list[Run], verdict: Verdict) -> None:
         if "processing.model.examples" in run.controls:
             counts = run["processing.model.examples"]
             models += zip(counts.blocks.tolist(), counts.values.tolist(), strict=True)
-    valid_blocks: Array = np.array(valid)
+    valid_blocks: Array = np.array([block for block in valid if block >= _FIRST_EXAMPLE_BLOCK])
     for (began, name), (ended, following) in pairwise(steps):
         # A model may come a moment after its step, if the decoder was restarted just then.
         if (name, following) != ("fitting", "gathering") or not valid or valid[-1] < ended + 2 * RATE // BLOCK_SAMPLES:

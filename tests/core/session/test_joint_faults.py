@@ -3,13 +3,14 @@
 import signal
 import time
 
+import numpy as np
 import pytest
 
 import craniux
 from craniux.launcher.bench.faults import kinds
-from craniux.launcher.bench.faults.rig import signal_all
+from craniux.launcher.bench.faults.rig import signal_all, wait_until
 from craniux.session.links import PROCESSES
-from tests.core.session.rig import judged, outside_rig
+from tests.core.session.rig import command_numbers, judged, outside_rig
 from tests.support import advance, cli, eventually
 
 
@@ -43,13 +44,27 @@ def test_every_sample_is_present_or_in_a_gap_without_a_counter():
     with craniux.open_run(verdict.runs[0]) as run:
         gaps = run.events("gap")
         assert len(gaps) >= 4
-        assert all(each.data == {"estimated": True} and each.text.startswith("About") for each in gaps)
+        assert all(each.data["estimated"] is True and each.text.startswith("About") for each in gaps)
         assert run.attributes["lost_samples"] == printed["lost_samples"] > 500
         assert run.raw[-1, 0] > 1000 * (stalled_at - rig.amplifier.began) - 100
         assert run.events("skipped")[-1].duration > 400
         assert "not closed by processing" in run.events("incomplete")[0].text
     assert "is not complete" in rig.log
     assert "not closed by processing" in cli("recover", rig.out).stderr
+
+
+def test_a_loss_in_the_midst_of_a_backlog_is_given_with_the_stretch_that_it_lies_in():
+    with outside_rig(has_counter=False, changes={"limits.hang_seconds": 600}) as rig:
+        rig.await_health()
+        with rig.stopped([rig.process("acquisition")]):
+            for rig.amplifier.silent in (False, True, False):
+                time.sleep(0.4)
+        rig.await_health()
+        verdict = judged(rig, rig.stop())
+    with craniux.open_run(verdict.runs[0]) as run:
+        (gap,), (jump,) = run.events("gap"), np.flatnonzero(np.diff(run.raw[:, 0]) != 1) + 1
+    assert gap.sample - gap.data["within"] <= jump < gap.sample - 300
+    assert f"among the {gap.data['within']} before" in gap.text
 
 
 def test_a_session_goes_on_after_all_its_processes_stood_still_for_25_seconds():
@@ -85,3 +100,36 @@ def test_every_run_is_named_and_replays_after_an_agent_is_restarted(hosted):
     # With all four gone in good order the run was closed, and the next begins with the gap.
     assert len(printed["runs"]) == (1 if len(hosted) == 2 else 2)
     assert (rig.launcher.returncode, verdict.incomplete) == (0, [])
+
+
+def test_a_process_is_started_again_if_its_agent_dies_before_it_has_said_a_word_of_it():
+    with outside_rig(hosted=["recorder"]) as rig:
+        rig.await_health()
+        rig.process("recorder").kill()
+        wait_until(lambda: rig.log.count("recorder is started") == 2, 60, "the recorder was started")
+        # The agent has answered by now, but the launcher asks for reports only ten times a second.
+        time.sleep(0.01)
+        rig.agent.kill()
+        rig.agent.wait()
+        rig.start_agent()
+        eventually(lambda: rig.log.count("recorder is started") > 2)
+        rig.await_health()
+        judged(rig, rig.stop())
+
+
+def test_no_block_number_is_used_twice_when_all_four_die_ahead_of_the_journal():
+    with outside_rig(changes={"limits.hang_seconds": 600}) as rig:
+        advance(rig.client, 15)
+        status = rig.client.status()
+        victims = [rig.process(name, status) for name in PROCESSES]
+        rig.process("recorder", status).suspend()
+        time.sleep(0.5)
+        signal_all(victims, signal.SIGKILL)
+        eventually(lambda: rig.client.status()["processes"]["acquisition"]["restarts"])
+        rig.await_health()
+        verdict = judged(rig, rig.stop())
+    with craniux.open_run(verdict.runs[0]) as run:
+        (lost,) = (each for each in run.events("warning") if "without a record" in each.text)
+        unrecorded = set(command_numbers(rig.hand)) - set(run.blocks.tolist())
+    assert unrecorded
+    assert unrecorded <= set(range(lost.block - lost.data["blocks"], lost.block))
