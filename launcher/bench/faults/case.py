@@ -182,6 +182,7 @@ def _measurement(drawn: Counter[str], recoveries: dict[str, list[float]], verdic
             "runs": sum(len(each.runs) for each in verdicts),
             "runs that say they are incomplete": sum(len(each.incomplete) for each in verdicts),
             "blocks": sum(each.blocks for each in verdicts),
+            "samples that were read and are marked as missing": sum(each.missing_samples for each in verdicts),
             "trainings": sum(each.trainings for each in verdicts),
             "gaps estimated by the clock": len(errors) - 1,
             "worst error of such an estimate (ms)": int(errors.max()),

@@ -41,6 +41,7 @@ class Verdict:
     estimate_errors: list[int] = field(default_factory=list)
     longest_unsafe: float = 0.0
     blocks: int = 0
+    missing_samples: int = 0
     trainings: int = 0
     done: list[float] = field(default_factory=list)
 
@@ -118,6 +119,7 @@ def _judge_ramp(runs: list[Run], verdict: Verdict) -> None:
     for run in runs:
         ramp, gaps = run.raw[:, 0].astype(np.float64), run.events("gap")
         rows = np.flatnonzero(np.isfinite(ramp))
+        verdict.missing_samples += len(ramp) - len(rows)
         if len(ramp) - len(rows) != sum(each.duration for each in run.events("missing")):
             verdict.findings[SAMPLES].append(f"{run.path.name} has empty rows that no event explains.")
         if not len(rows):
@@ -173,9 +175,8 @@ def _judge_records(runs: list[Run], rig: Rig, verdict: Verdict) -> None:
     if (np.diff(blocks) <= 0).any():
         untrue.append("A block is recorded twice.")
     owned_up = verdict.incomplete or "is not there any more" in rig.log
-    explained = {each.block - back for run in runs for each in run.events("missing", "gap") for back in (1, 2)}
-    for lost in (each for run in runs for each in run.events("warning") if "blocks" in each.data):
-        explained.update(range(lost.block - lost.data["blocks"], lost.block))
+    told = [each for run in runs for each in run.events("missing", "warning") if "blocks" in each.data]
+    explained = {block for each in told for block in range(each.block - each.data["blocks"], each.block)}
     unrecorded = {int(text.split()[1]) for text in heard if text.startswith("go")} - {*blocks} - explained
     if unrecorded and not owned_up:
         verdict.findings[SAMPLES].append(f"The hand heard of blocks that no run has: {sorted(unrecorded)[:9]}")
