@@ -14,6 +14,7 @@ from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError
 from craniux.screen import has_screen
 from craniux.session.client import Client
+from craniux.session.restarts import CRASH_LOOP_DEATHS, CRASH_LOOP_SECONDS
 from craniux.transport import child
 
 WINDOWS = ("launcher", *ROLES, "display")
@@ -73,6 +74,7 @@ class WindowGroup:
         self.session: wire.Message | None = None
         self._messages: queue.Queue[tuple[WindowProcess, wire.Message]] = queue.Queue()
         self._requests: list[wire.Message] = []
+        self._display_deaths: list[float] = []
 
     def attach(self, client: Client) -> None:
         """Windows that open from now on show this session."""
@@ -142,11 +144,21 @@ class WindowGroup:
         window.dismiss()
         if self.windows.get(window.name) is window:
             del self.windows[window.name]
-            if code and not window.verdict:
+            if code and window.verdict == "" and window.name == "display" and self._may_reopen_display():
+                self._warn(f"The subject's display has ended, and is opened again: {child.describe_exit(code)}.")
+                self._spawn("display", {})
+            elif code and not window.verdict:
                 remedy = "with: craniux gui --attach" if window.name == "launcher" else "from the launcher."
-                self._warn(f"The {window.name} window ended with code {code}. No run is harmed. Reopen it {remedy}")
+                harm = "The subject sees nothing." if window.name == "display" else "No run is harmed."
+                self._warn(f"The {window.name} window ended with code {code}. {harm} Reopen it {remedy}")
         if window.verdict is None:
             window.verdict = f"Qt ended the {window.name} window as it opened, with code {code}."
+
+    def _may_reopen_display(self) -> bool:
+        """False once it keeps dying."""
+        now = time.monotonic()
+        self._display_deaths = [*(each for each in self._display_deaths if now - each < CRASH_LOOP_SECONDS), now]
+        return len(self._display_deaths) < CRASH_LOOP_DEATHS
 
     def close(self, names: Iterable[str] = WINDOWS) -> None:
         closing = [self.windows.pop(name) for name in names if name in self.windows]

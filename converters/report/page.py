@@ -15,6 +15,7 @@ import matplotlib
 import numpy as np
 
 from craniux.engine.roles import ROLES
+from craniux.errors import CraniuxError
 from craniux.recording.run import Run
 
 from ..streaming import Progress
@@ -30,6 +31,8 @@ log = logging.getLogger("craniux")
 
 def to_html(run: Run, path: Path, progress: Progress) -> None:
     """A report: results, charts, parameter changes, faults and timing."""
+    if not len(run.raw):
+        raise CraniuxError(f"{run.path.name} holds no sample, so there is nothing to report. See craniux info.")
     about, trials = run.attributes, run.trials()
     title = f"{about.get('subject', 'Anonymous')}, session {about.get('session')}, run {about.get('run')}"
     conditions = cache(lambda: responses.find_conditions(run, trials))

@@ -21,7 +21,7 @@ class DecoderGuard:
         self._slots = list(chain.slots.values())
         self._electrodes = set(chain.engine.input_signal.electrodes)
         self._told: dict[frozenset[str], float] = {}
-        self._was_measuring = self._mentioned = False
+        self._mentioned = False
         self._renewals = [
             (slot, model.renewed_by)
             for slot in self._slots
@@ -65,10 +65,10 @@ class DecoderGuard:
                     examples.told_of_forgetting = True
                     chain.events.append(["warning", "processing", forgetting])
         measuring = any(slot.side.activity.running for slot in self._slots)
-        if measuring and not self._was_measuring:
+        if measuring and not chain.level_history.measuring:
             # What is measured from here on is to be compared with the levels from here on.
             chain.level_history.clear()
-        self._was_measuring = measuring
+        chain.level_history.measuring = measuring
         if envelope.levels:
             # A renewal waits out a fault, and whatever mends that may change the levels.
             if block.learnable or not self._is_renewing():

@@ -126,7 +126,7 @@ class Feed:
         self._outages: OutageWatch[_Packet] = OutageWatch(signal.rate)
         self._away_since_ns: int | None = None
         self.interrupted = self._rate_checked = False
-        self._backlog = self._backlog_until = self._active_at = 0.0
+        self._backlog = self._backlog_until = self._rate_from = self._active_at = 0.0
         self._error = self.silence_cause = ""
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._drain, name="source", daemon=True)
@@ -186,6 +186,8 @@ class Feed:
         reconnected = self.interrupted
         lost = self._count_arrival(now, len(samples), lost)
         if self._backlog > _HELD_UP_SECONDS:
+            self._rate_from = time.monotonic() + _BURST_SECONDS
+        if time.monotonic() < self._rate_from:
             # A backlog says nothing of the source's rate.
             self._first_arrival_ns, self._since_first = now, 0
         with self._lock:

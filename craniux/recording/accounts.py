@@ -4,6 +4,8 @@ from craniux.recording.records import RECORD_KINDS, ROLE_NAMES, Stamp
 
 ENGINE_ROLES = ROLE_NAMES[:3]
 
+CUT_OFF = "Its beginning is not in the journal."
+
 # By this much an amplifier's clock, and the arrival of its first and last packets, may differ from the host's clock.
 _RATE_TOLERANCE, _SECONDS_TOLERANCE = 0.02, 0.5
 
@@ -29,6 +31,10 @@ class Attendance:
         if stamp.kind == RECORD_KINDS["end"] and self._lives.get(role, stamp.stream) == stamp.stream:
             self.ended.add(role)
 
+    def is_continued_by(self, stamp: Stamp) -> bool:
+        """Whether the record comes from the newest life of its role, as far as one is known."""
+        return self._lives.get(ROLE_NAMES[stamp.role], stamp.stream) == stamp.stream
+
     @property
     def unbegun(self) -> set[str]:
         return self.cut_off - self._lives.keys()
@@ -36,7 +42,7 @@ class Attendance:
     def flaws(self) -> list[str]:
         flaws = []
         if self.cut_off:
-            flaws.append("Its beginning is not in the journal.")
+            flaws.append(CUT_OFF)
         if unended := [role for role in ENGINE_ROLES if role not in self.ended]:
             flaws.append(f"It was not closed by {' and '.join(unended)}, so its last moments may be missing.")
         return flaws

@@ -18,14 +18,14 @@ class RecordingFolder:
         self.failure = ""
         self._descriptor: int | None = None
 
-    def enter(self, path: Path) -> None:
+    def enter(self, path: Path, renamed_to: Path | None = None) -> None:
         """Hold on to the folder itself, so that it is known again under another name. Windows renames none in use."""
         old, self.path, self._descriptor = self._descriptor, path, None
         if old is not None:
             os.close(old)
         if os.name == "posix":
             with suppress(OSError):
-                self._descriptor = os.open(path, os.O_RDONLY)
+                self._descriptor = os.open(renamed_to or path, os.O_RDONLY)
 
     def problem(self) -> str:
         """Why nothing more can be made in it; empty if all is well."""

@@ -1,5 +1,6 @@
 """The append-only, checksummed file that holds a run until its HDF5 file is closed and verified."""
 
+import glob
 import os
 import struct
 import sys
@@ -11,7 +12,7 @@ from typing import IO, Any
 
 from craniux import wire
 from craniux.errors import CraniuxError
-from craniux.places import replacing, sync_folder
+from craniux.places import replacing, second_places, sync_folder
 from craniux.recording.records import RECORD_KINDS, ROLE_NUMBERS, STAMP, Stamp
 
 JOURNAL_VERSION = 1
@@ -158,6 +159,16 @@ class JournalReader:
             if (found := file.read(_SEARCH_BYTES + len(_MARK)).find(_MARK)) >= 0:
                 return min(end, offset + int(found))
         return end
+
+
+def rescued_journals(session_id: str, *folders: Path) -> list[Path]:
+    """What a session's engines still held when they ended, in this host's second places and in `folders`."""
+    pattern = f"rescued-{glob.escape(session_id)}-*{SUFFIX}"
+    found: set[Path] = set()
+    for place in (*second_places(), *folders):
+        with suppress(OSError):
+            found.update(place.resolve().glob(pattern))
+    return sorted(found)
 
 
 def read_header(path: Path) -> dict[str, Any]:

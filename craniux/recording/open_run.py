@@ -113,7 +113,9 @@ class OpenRun:
         except Exception as error:
             if writer:
                 writer.discard()
-            cause = str(error).partition("\n")[0][:300]
+            number = getattr(error, "errno", None)
+            # HDF5 wraps the system's cause in a paragraph of its own.
+            cause = os.strerror(number) if number else str(error).partition("\n")[0][:300]
             self.disk_failure = cause if isinstance(error, OSError | RuntimeError | CraniuxError) else ""
             return ClosedRun(
                 error=f"{self.path.name} could not be written ({cause}). Its journal holds the run: "

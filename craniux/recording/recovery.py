@@ -1,14 +1,17 @@
 """Turns the journals that a crash left behind into run files."""
 
+import os
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import h5py
 
 from craniux.errors import CraniuxError
 from craniux.messages.to_recorder import Position
-from craniux.recording.journal import SUFFIX, is_being_written, read_header
+from craniux.places import second_places
+from craniux.recording.journal import SUFFIX, is_being_written, read_header, rescued_journals
 from craniux.recording.writer import RunWriter
 
 # They are the last events of a run.
@@ -55,11 +58,30 @@ def find_journals(folder: Path) -> list[Path]:
     return sorted(folder.glob(f"*{SUFFIX}"))
 
 
+def _went_on_in(journal: Path, header: dict[str, Any]) -> Path | None:
+    """The same run in a second place, which is later than the journal's own."""
+    for place in reversed(second_places() if "session_id" in header else []):
+        if (folder := place / str(header["session_id"])).resolve() == journal.parent.resolve():
+            break
+        for path in (folder / f"{journal.stem}.h5", folder / journal.name):
+            if os.path.exists(path):
+                return path
+    return None
+
+
 def recover(journal: Path) -> Recovered:
-    """Build a run from every good record. A damaged journal is kept beside the run; a whole one is removed."""
+    """Build a run from every good record. A damaged journal is kept beside the run; a whole one is removed.
+
+    What the engines still held of that run is taken in too.
+    """
     if is_being_written(journal):
         raise CraniuxError(f"{journal} is being recorded now. Its session closes it when it stops.")
-    read_header(journal)
+    header = read_header(journal)
+    if whole := _went_on_in(journal, header):
+        raise CraniuxError(
+            f"{journal} is only the beginning of a run that went on in {whole.parent}, when this folder failed. "
+            f"Take {whole.name} from there, and then remove this journal."
+        )
     path = journal.with_suffix(".h5")
     copies = 0
     while path.exists():
@@ -75,6 +97,12 @@ def recover(journal: Path) -> Recovered:
         writer.catch_up()
         if not writer.records:
             raise CraniuxError(f"{journal} holds no good record. It is left as it is.")
+        others = rescued_journals(header["session_id"], journal.parent) if "session_id" in header else []
+        taken_in = [
+            other
+            for other in others
+            if not other.samefile(journal) and writer.go_on_with(other, header.get("run_in_session", 0))
+        ]
         writer.finish(recovered=True)
     except (OSError, RuntimeError) as error:
         writer.discard()
@@ -85,5 +113,6 @@ def recover(journal: Path) -> Recovered:
     if writer.damaged_bytes or writer.refused:
         journal.rename(path.with_suffix(".damaged"))
     else:
-        journal.unlink()
+        for each in (journal, *taken_in):
+            each.unlink()
     return Recovered(path, writer.blocks, writer.damaged_bytes, writer.flaws)

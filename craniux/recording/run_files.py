@@ -3,7 +3,7 @@
 import logging
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,12 @@ from craniux.recording.writer import partial_path
 _NEWEST_FILES = 4
 
 log = logging.getLogger("craniux")
+
+
+def _listed(place: Path) -> list[Path]:
+    with suppress(OSError):
+        return sorted(place.glob(f"*{SUFFIX}"))
+    return []
 
 
 class RunFiles:
@@ -51,30 +57,41 @@ class RunFiles:
             folder.path.mkdir(parents=True, exist_ok=True)
             folder.enter(folder.path)
             return
-        self._await_earlier_life()
-        folder.enter([folder.chosen, *filter(Path.is_dir, folder.places[1:])][-1])
-        for place in folder.places:
+        renamed = self._find_renamed_folder()
+        places = [renamed or folder.chosen, *folder.places[1:]]
+        self._await_earlier_life(places)
+        second = [*filter(Path.is_dir, folder.places[1:])]
+        folder.enter(second[-1] if second else folder.chosen, None if second else renamed)
+        for place in places:
             self._find_closed(place)
-        for number, path in self._journals().items():
+        for number, path in self._journals(places).items():
             if number in self.closed and self.closed[number].path:
                 with suppress(OSError):
                     path.unlink()
             else:
                 self._take_up_anywhere(path, number)
 
-    def _journals(self) -> dict[int, Path]:
+    def _find_renamed_folder(self) -> Path | None:
+        """No process may have held the folder when it was renamed, but it still has this session's journal."""
+        chosen = self.folder.chosen
+        with suppress(OSError):
+            if not chosen.exists():
+                return next((path.parent for path in self._journals(chosen.parent.iterdir()).values()), None)
+        return None
+
+    def _journals(self, places: Iterable[Path]) -> dict[int, Path]:
         """This session's. One that has been copied to a later place counts there."""
         journals = {}
-        for path in (path for place in self.folder.places for path in sorted(place.glob(f"*{SUFFIX}"))):
+        for path in (path for place in places for path in _listed(place)):
             with suppress(CraniuxError, OSError):
                 if (header := read_header(path)).get("session_id") == self._setup.header.session_id:
                     journals[header["run_in_session"]] = path
         return journals
 
-    def _await_earlier_life(self) -> None:
+    def _await_earlier_life(self, places: list[Path]) -> None:
         """One whose agent was killed may still be at work."""
         deadline = time.monotonic() + self._setup.stop_seconds
-        for path in self._journals().values():
+        for path in self._journals(places).values():
             with suppress(OSError):
                 while is_being_written(path) and time.monotonic() < deadline:
                     self._beat()

@@ -2,6 +2,7 @@
 
 import os
 from bisect import bisect_left
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from craniux.places import sync_folder
 from craniux.recording.accounts import ENGINE_ROLES, Attendance, BlockRanges, shortfall_by_clock
 from craniux.recording.columns import BYTES, TEXT, Column, Series, storable, to_json
 from craniux.recording.journal import JournalReader
-from craniux.recording.records import RECORD_KINDS, ROLE_NAMES
+from craniux.recording.records import RECORD_KINDS, ROLE_NAMES, Stamp
 from craniux.wire import Array
 
 FORMAT_VERSION = 1
@@ -97,7 +98,21 @@ class RunWriter:
 
     def catch_up(self, end: int | None = None) -> None:
         """Take in the journal up to byte `end`."""
-        for stamp, packed in self._reader.entries(end):
+        self._take_entries(self._reader.entries(end))
+
+    def go_on_with(self, rescued: Path, run: int) -> bool:
+        """Take in what an engine still held of this run when the session ended. False if the file is anything else."""
+        reader = JournalReader(rescued)
+        stamps = [stamp for stamp, _ in reader.entries() if stamp.role < len(ENGINE_ROLES)]
+        if reader.damaged_bytes or not all(
+            each.run == run and self._attendance.is_continued_by(each) for each in stamps
+        ):
+            return False
+        self._take_entries(JournalReader(rescued).entries())
+        return True
+
+    def _take_entries(self, entries: Iterable[tuple[Stamp, bytes]]) -> None:
+        for stamp, packed in entries:
             if stamp.role < len(ENGINE_ROLES):
                 if stamp.number <= self._last_numbers.get(stamp.stream, -1):
                     continue
@@ -137,7 +152,8 @@ class RunWriter:
         self._configuration.update(record.pop("configuration", {}))
         for part in record.pop("description", ()):
             self._declare(record["rescued"], part)
-        self._attributes.update({name: record[name] for name in record.keys() - {"kind", "journal_version"}})
+        if "session_id" not in self._attributes or "rescued" not in record:
+            self._attributes.update({name: record[name] for name in record.keys() - {"kind", "journal_version"}})
 
     def _take_begin(self, role: str, record: records.BeginRecord) -> None:
         if role not in self._configuration:

@@ -1,7 +1,7 @@
 """What an engine process leaves with its host once a second, beside its settings, so that a restart can go on.
 
-Training examples and the arguments of a training are too large for that. Their arrays never change, so each goes to
-the host once, as a numbered piece, and a checkpoint names the pieces that it needs.
+Training examples, the electrodes' levels and the arguments of a training are too large for that. Their arrays never
+change, so each goes to the host once, as a numbered piece, and a checkpoint names the pieces that it needs.
 """
 
 import dataclasses
@@ -13,9 +13,11 @@ from msgspec import Struct
 from craniux import wire
 from craniux.engine.chain import Chain
 from craniux.engine.framework_side import Job
+from craniux.engine.level_history import LevelHistory
 from craniux.engine.slot import Slot
 from craniux.engine.state import UnsavableError, freeze, frozen_bytes, thaw
 from craniux.engine.training import Examples
+from craniux.messages.levels import LevelReading
 from craniux.messages.snapshots import ChainState, PartState
 from craniux.messages.to_parent import Piece, Saved, ToParent
 from craniux.ring.jobs import find_function, lift_arrays, restore_arrays
@@ -66,6 +68,14 @@ class _KeptJob(Struct):
     pieces: list[int]
 
 
+class _KeptLevels(Struct):
+    """The piece of each reading from which the next model gets its levels."""
+
+    channels: list[str]
+    readings: list[int]
+    measuring: bool
+
+
 class Checkpoint(Struct):
     """`block` is the first that it knows nothing of."""
 
@@ -74,6 +84,7 @@ class Checkpoint(Struct):
     parts: dict[str, _KeptPart]
     jobs: list[_KeptJob]
     failures: dict[str, str]
+    levels: _KeptLevels
     ring: RingCheckpoint | None = None
 
 
@@ -110,10 +121,11 @@ class Checkpointer:
         self._jobs = {id(job): self._jobs.get(id(job)) or (job, self._keep_job(slot, job)) for slot, job in jobs}
         kept_jobs = [kept for _, kept in self._jobs.values()]
         needed = {number for _, numbers in self._chunks.values() for number in numbers.values()}
-        needed.update(*(job.pieces for job in kept_jobs))
+        levels = self._keep_levels(chain.level_history)
+        needed.update(levels.readings, *(job.pieces for job in kept_jobs))
         if len(needed) < len(self._pieces):
             self._pieces = {key: piece for key, piece in self._pieces.items() if piece[1] in needed}
-        checkpoint = Checkpoint(block, chain.state(states), parts, kept_jobs, chain.last_failures, ring)
+        checkpoint = Checkpoint(block, chain.state(states), parts, kept_jobs, chain.last_failures, levels, ring)
         self._tell(Saved(self._role, "state", wire.pack(checkpoint), list(needed)))
 
     def _piece(self, array: Array) -> int:
@@ -134,6 +146,10 @@ class Checkpointer:
             )
             full.append(entry[1])
         return _KeptExamples(freeze(dataclasses.replace(examples, chunks=[])), full, examples.chunks[-1:])
+
+    def _keep_levels(self, history: LevelHistory) -> _KeptLevels:
+        channels = history.readings[-1].channels if history.readings else []
+        return _KeptLevels(channels, [self._piece(each.values) for each in history.readings], history.measuring)
 
     def _keep_job(self, slot: Slot, job: Job) -> _KeptJob:
         arrays: list[Array] = []
@@ -172,6 +188,9 @@ class Checkpointer:
         for number, array in pieces.items():
             array.flags.writeable = False
             self._pieces[id(array)], self._count = (array, number), max(self._count, number)
+        chain.level_history.measuring = checkpoint.levels.measuring
+        for number in checkpoint.levels.readings:
+            chain.level_history.add(LevelReading(checkpoint.levels.channels, pieces[number]))
         for name, part in checkpoint.parts.items():
             for key, kept in part.examples.items():
                 examples = vars(chain.slots[name].component)[key] = thaw(kept.store)

@@ -1,6 +1,7 @@
 """Where one role stands in the session, and the records that it makes of that."""
 
 import logging
+import os
 import time
 from collections import deque
 from collections.abc import Iterable
@@ -18,6 +19,7 @@ from craniux.messages.records import BeginRecord, EventsRecord, Record
 from craniux.messages.setup import Setup
 from craniux.messages.snapshots import FirstFeedback, Snapshot
 from craniux.places import second_places
+from craniux.recording.journal import rescued_journals
 from craniux.ring.outbox import RecordOutbox
 
 _LOG_LEVELS = {"warning": logging.WARNING, "fault": logging.ERROR, "note": logging.INFO}
@@ -95,16 +97,21 @@ class RunRecords:
         if self.outbox.held_bytes:
             self._rescue()
         self.outbox.close()
+        # Also those of an earlier life, whose word may have died with its agent.
+        for folder in {path.parent for path in rescued_journals(self._header.session_id)}:
+            log.error(
+                "The recorder did not confirm some records. They lie in %s on this host. Recovering the session's own "
+                "folder here takes in those that go on its journal. For any that are left, run: craniux recover %s",
+                folder,
+                folder,
+            )
 
     def _rescue(self) -> None:
-        name = f"rescued-{self._header.session_id}-{self._role}.journal"
+        name = f"rescued-{self._header.session_id}-{self._role}-{os.getpid()}.journal"
         header = {**asdict(self._header), "rescued": self._role, "run_in_session": max(self.run, self.ended_run)}
         # The record that gave the rate, channels and units has reached the recorder, and is not among these.
         header["description"] = self._description
         for folder in second_places():
             with suppress(OSError):
                 self.outbox.rescue(folder / name, header)
-                log.error(
-                    "The recorder did not confirm the last records. On this host, run: craniux recover %s", folder
-                )
                 return

@@ -10,6 +10,7 @@ from craniux.errors import CraniuxError
 from craniux.messages import to_engine, to_recorder
 from craniux.messages.setup import RunHeader
 from craniux.messages.status import ClosedRun, RingStatus
+from craniux.recording.accounts import CUT_OFF
 from craniux.session.installer import EngineInstaller
 from craniux.session.lifecycle import Lifecycle
 from craniux.session.links import DiedError, PolledStatuses, ProcessLinks
@@ -39,7 +40,13 @@ class RunSequence:
 
     @property
     def errors(self) -> list[str]:
-        return [run.error for run in self.closed.values() if run.error]
+        cut_off = [
+            f"{run.path} lacks its beginning, as when the output folder goes away while the recorder is down. "
+            "If that folder still exists, run craniux recover on it."
+            for run in self.closed.values()
+            if CUT_OFF in run.flaws
+        ]
+        return [run.error for run in self.closed.values() if run.error] + cut_off
 
     def note_hosts(self) -> None:
         self.header.clock_offsets, self.header.versions = self._links.clock_offsets(), self._links.versions()

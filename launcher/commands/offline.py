@@ -54,6 +54,8 @@ def replay(
         raise craniux.CraniuxError(f"{output} exists. Choose another name." if changes else "--output needs --set.")
     outcome = craniux.replay(run, parse_changes(changes), tolerance=tolerance)
     result: dict[str, Any] = {name: getattr(outcome, name) for name in ("identical", "blocks", "difference")}
+    if not outcome.blocks:
+        print(f"{run} has no block that can be recomputed, so nothing was checked.", file=sys.stderr)
     if outcome.unchecked:
         result["unchecked"] = outcome.unchecked
     if outcome.tolerated:

@@ -38,7 +38,7 @@ def _summary(opened: "Run") -> dict[str, Any]:
         **{name: attributes.get(name) for name in ("subject", "investigators", "session", "run", "start_time", "seed")},
         "format_version": attributes["format_version"],
         "complete": bool(attributes["complete"]),
-        **({"incomplete": [event.text for event in flaws]} if (flaws := opened.events("incomplete")) else {}),
+        **({"incomplete": " ".join(event.text for event in flaws)} if (flaws := opened.events("incomplete")) else {}),
         "recovered": bool(attributes["recovered"]),
         "seconds": len(opened.raw) / opened.rate,
         "blocks": len(opened.blocks),
@@ -67,7 +67,8 @@ def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")], as_json: Jso
 
     runs: dict[str, dict[str, Any]] = {}
     failed, journals = False, recovery.find_journals(folder)
-    for journal in journals:
+    # One may have been taken into another's run by now.
+    for journal in filter(Path.exists, journals):
         try:
             recovered = recovery.recover(journal)
             runs[str(recovered.path)] = {"blocks": recovered.blocks, "damaged_bytes": recovered.damaged_bytes}
@@ -79,7 +80,7 @@ def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")], as_json: Jso
     summaries = {str(path): recovery.summarise(path) for path in sorted(folder.glob("*.h5"))}
     incomplete = {path: " ".join(found.flaws) for path, found in summaries.items() if found and found.flaws}
     for path, flaws in incomplete.items():
-        print(printable(f"{path} holds all that was recorded, but is not complete. {flaws}"), file=sys.stderr)
+        print(printable(f"{path} is not complete. {flaws}"), file=sys.stderr)
     for other in sorted({path.parent for place in second_places() for path in place.rglob("*.journal")}):
         if not other.samefile(folder):
             print(

@@ -85,6 +85,8 @@ def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(screen):
                 for process in windows.values():
                     process.kill()
                 advance(client, 10)
+                eventually(lambda: window_processes(gui).keys() == {"display"})
+                eventually(lambda: place_of("display"))
 
                 with subprocess.Popen([*COMMAND, "gui", "--dir", "runs", "--window", "acquisition"]) as attached:
                     try:

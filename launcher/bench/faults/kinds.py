@@ -106,7 +106,10 @@ def _shut_down(rig: Rig, status: SessionStatus, rng: random.Random) -> None:
 
 
 def _kill_launcher_and_application(rig: Rig, status: SessionStatus, rng: random.Random) -> None:
-    victims: list[psutil.Process] = [rig.process(name, status) for name in ("launcher", "application")]
+    victims = [rig.process("launcher")]
+    # Another fault may have come first.
+    with suppress(psutil.NoSuchProcess):
+        victims.append(rig.process("application", status))
     signal_all(victims, signal.SIGKILL)
 
 

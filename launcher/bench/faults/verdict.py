@@ -102,7 +102,7 @@ def _find_runs(rig: Rig, printed: dict[str, Any] | None, verdict: Verdict) -> No
     # A folder that has failed may hold the beginning of a journal that went on in the second place.
     journals = sorted(rig.folder.rglob("*.journal"), key=lambda path: rig.home not in path.parents)
     for journal in journals:
-        if journal.stem not in {path.stem for path in found}:
+        if journal.exists() and journal.stem not in {path.stem for path in found}:
             if printed and not rig.launcher.returncode and "craniux recover" not in rig.log:
                 verdict.findings[RECORDS].append(f"{journal} was left without a word.")
             # What an engine has rescued is a fragment, and the run must own up to lacking it.

@@ -5,12 +5,13 @@ import signal
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import craniux
 from craniux.launcher.bench.faults.rig import signal_all
 from tests.core.session.rig import judged, outside_rig
-from tests.support import COMMAND, advance, eventually
+from tests.support import COMMAND, advance, cli_json, eventually
 
 
 def fail_sync(rig):
@@ -49,6 +50,9 @@ def test_the_run_goes_on_whole_in_a_second_place(harm, cause, request):
     with craniux.open_run(last) as run:
         assert cause in run.events("fault")[0].text
         assert run.attributes["lost_samples"] == 0
+    if request.node.callspec.id == "read-only":
+        done = subprocess.run([*COMMAND, "recover", rig.out], env=rig.environment, capture_output=True, text=True)
+        assert f"only the beginning of a run that went on in {last.parent}" in done.stderr
     if request.node.callspec.id == "removed":
         assert rig.launcher.returncode == 1
         assert "anonymous_S001R01.h5 was closed in" in rig.log
@@ -69,13 +73,37 @@ def test_a_stop_ends_although_the_disk_hangs_and_all_can_be_recovered(impatient)
             rig.launcher.send_signal(signal.SIGINT)
         rig.await_end()
         assert (rig.launcher.returncode, rig.orphans(), rig.hand.texts[-1]) == (1, [], "stop")
-    found = set()
-    for folder in (rig.out, rig.home / "rescued"):
-        assert f"craniux recover {folder}" in rig.log
-        done = subprocess.run([*COMMAND, "recover", folder], env=rig.environment, capture_output=True, text=True)
-        assert (done.returncode, "is not complete" in done.stderr) == (0, True)
-        for path in folder.glob("*.h5"):
-            with craniux.open_run(path) as run:
-                found.update(run.blocks.tolist())
-                assert not len(run.raw) or (run.rate, len(run.channels)) == (1000, 4)
-    assert found >= set(range(max(blocks, on_disk)))
+    assert all(f"craniux recover {folder}" in rig.log for folder in (rig.out, rig.home / "rescued"))
+    if not impatient:
+        # As when the recorder ran on another host: the engines' records make one run by themselves.
+        shutil.copytree(rig.home / "rescued", "alone")
+        with craniux.open_run(*cli_json("recover", "alone")["runs"]) as run:
+            assert (run.rate, len(run.channels), run.attributes["complete"]) == (1000, 4, 0)
+            assert all(len(run.file[role]["blocks/block"]) for role in ("acquisition", "processing", "application"))
+    done = subprocess.run([*COMMAND, "recover", rig.out], env=rig.environment, capture_output=True, text=True)
+    assert (done.returncode, done.stderr, list(rig.folder.rglob("*.journal"))) == (0, "", [])
+    (path,) = rig.out.glob("*.h5")
+    with craniux.open_run(path) as run:
+        assert (run.attributes["complete"], "rescued" in run.attributes) == (1, False)
+        assert len(run.raw) >= 40 * max(blocks, on_disk)
+        assert (np.diff(run.raw[:, 0]) == 1).all()
+    assert craniux.replay(path).identical
+
+
+@pytest.mark.parametrize("beside", [True, False], ids=["renamed", "moved away"])
+def test_a_folder_that_goes_away_while_the_recorder_is_dead(beside):
+    with outside_rig() as rig:
+        rig.client.wait_for(lambda status: status["disk"]["blocks"] > 5)
+        recorder, folder = rig.process("recorder"), Path("elsewhere" if beside else "site/elsewhere")
+        with rig.stopped([rig.process("launcher")]):
+            recorder.kill()
+            rig.out.rename(folder)
+        rig.client.wait_for(lambda status: any("has failed" in alarm for alarm in status["alarms"]))
+        rig.await_health()
+        printed = rig.stop()
+        if beside:
+            assert (judged(rig, printed).incomplete, rig.launcher.returncode) == ([], 0)
+    assert len(list(folder.glob("*.journal"))) == (not beside)
+    if not beside:
+        assert rig.launcher.returncode == 1
+        assert "lacks its beginning" in rig.log

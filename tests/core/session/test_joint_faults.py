@@ -67,6 +67,15 @@ def test_a_loss_in_the_midst_of_a_backlog_is_given_with_the_stretch_that_it_lies
     assert f"among the {gap.data['within']} before" in gap.text
 
 
+def test_a_backlog_does_not_count_toward_the_effective_rate():
+    with outside_rig() as rig:
+        rig.await_health()
+        kinds.close_lid(1.5, rig)
+        eventually(lambda: "sends samples again" in rig.log)
+        rig.await_health()
+        assert eventually(lambda: rig.client.status()["source"]["effective_rate"]) == pytest.approx(1000, rel=0.15)
+
+
 def test_a_session_goes_on_after_all_its_processes_stood_still_for_25_seconds():
     with outside_rig() as rig:
         rig.await_health()

@@ -63,6 +63,31 @@ def test_a_decoder_that_is_killed_while_it_gathers_and_trains_loses_a_second_at_
     assert_whole(outcome)
 
 
+def test_a_model_that_is_trained_after_a_restart_has_the_levels_of_its_examples():
+    engine = """
+        import os
+        from pathlib import Path
+        from craniux.engines.move_idle.linear import MoveIdleLda
+
+        class Mortal(MoveIdleLda):
+            def background(self, *arguments, **options):
+                if not Path("died").exists():
+                    Path("died").touch()
+                    os.kill(os.getpid(), 9)
+                super().background(*arguments, **options)
+    """
+    changes = {"protocol": ["training", "fitting", "use"], "protocol.training.trials": 10, "processing.gate": 0.5}
+    changes["processing.engine"] = f"{write('mortal.py', engine)}:Mortal"
+    ring_levels = []
+    for name in ("killed", "undisturbed"):
+        with craniux.start_session("move-idle", changes, fast=True, seed=1, out=name) as session:
+            session.wait_for(lambda status: status["protocol"]["step"] == "use")
+            session.suspend()
+            assert session.status()["processes"]["processing"]["restarts"] == (name == "killed")
+            ring_levels.append(session.settings("processing")[""]["levels"]["values"])
+    assert np.allclose(*ring_levels, rtol=0.1, equal_nan=True)
+
+
 def test_a_step_that_lost_what_it_gathered_suspends_and_begins_again():
     write(
         "hoarder.py",
