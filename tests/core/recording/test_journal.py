@@ -12,7 +12,7 @@ from craniux.recording.journal import JournalReader, JournalWriter
 from craniux.recording.records import RECORD_KINDS, STAMP
 from craniux.recording.recovery import recover
 from craniux.wire import pack
-from tests.support import write
+from tests.support import refusal, write
 
 
 def entry(number, record):
@@ -67,6 +67,12 @@ def test_recovery_keeps_each_good_sample_in_its_row():
         assert [(each.block, each.sample, each.duration, each.data) for each in run.events("missing")] == [
             (5, 12, 3, {"blocks": 1})
         ]
+
+
+def test_a_run_without_a_sample_is_not_reported_on():
+    JournalWriter.create(Path("run.journal"), {"subject": "s"}).close()
+    path = recover(Path("run.journal")).path
+    assert "holds no sample" in refusal("report", path)
 
 
 def test_a_file_that_is_no_journal_is_left_alone():
