@@ -99,7 +99,11 @@ class DecoderGuard:
         if self._mentioned or not self._renewals:
             return
         self._mentioned = True
-        trained = [slot for slot, _ in self._renewals if any(slot.models().values())]
+        trained = any(
+            model and slot.component.declared_models[name].follows_levels
+            for slot, _ in self._renewals
+            for name, model in slot.models().items()
+        )
         if trained and not any(slot.levels or slot.side.newly_trained for slot in self._slots):
             text = (
                 "This decoder was saved without the levels of its training, so a change of gain would go unnoticed. "

@@ -17,6 +17,8 @@ from craniux.recording.records import RECORD_KINDS, ROLE_NUMBERS, STAMP, Stamp
 
 JOURNAL_VERSION = 1
 SUFFIX = ".journal"
+# Of an engine's rescued records that have been made a run by themselves. Their own run may still take them in.
+HELD_SUFFIX = ".held"
 
 _MARK = b"\x89CXJ"
 # The mark, the entry's length, its CRC-32, and the CRC-32 of those twelve bytes.
@@ -163,12 +165,12 @@ class JournalReader:
 
 def rescued_journals(session_id: str, *folders: Path) -> list[Path]:
     """What a session's engines still held when they ended, in this host's second places and in `folders`."""
-    pattern = f"rescued-{glob.escape(session_id)}-*{SUFFIX}"
+    pattern = f"rescued-{glob.escape(session_id)}-*"
     found: set[Path] = set()
     for place in (*second_places(), *folders):
         with suppress(OSError):
             found.update(place.resolve().glob(pattern))
-    return sorted(found)
+    return sorted(path for path in found if path.suffix in (SUFFIX, HELD_SUFFIX))
 
 
 def read_header(path: Path) -> dict[str, Any]:

@@ -37,6 +37,13 @@ def create_journal(folder: Path, header: dict[str, Any], elsewhere: Iterable[str
     )
 
 
+def _cause(error: Exception) -> str:
+    """HDF5 buries the system's own cause in a paragraph."""
+    if number := re.search(r"errno =? ?(\d{1,4})", str(error), re.IGNORECASE):
+        return os.strerror(int(number[1]))
+    return str(error).partition("\n")[0][:300]
+
+
 class OpenRun:
     """`outcome` is set when the thread has ended. With an error, `disk_failure` is its cause if that was the disk."""
 
@@ -113,9 +120,7 @@ class OpenRun:
         except Exception as error:
             if writer:
                 writer.discard()
-            number = getattr(error, "errno", None)
-            # HDF5 wraps the system's cause in a paragraph of its own.
-            cause = os.strerror(number) if number else str(error).partition("\n")[0][:300]
+            cause = _cause(error)
             self.disk_failure = cause if isinstance(error, OSError | RuntimeError | CraniuxError) else ""
             return ClosedRun(
                 error=f"{self.path.name} could not be written ({cause}). Its journal holds the run: "

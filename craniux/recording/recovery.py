@@ -1,6 +1,5 @@
 """Turns the journals that a crash left behind into run files."""
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +10,7 @@ import h5py
 from craniux.errors import CraniuxError
 from craniux.messages.to_recorder import Position
 from craniux.places import second_places
-from craniux.recording.journal import SUFFIX, is_being_written, read_header, rescued_journals
+from craniux.recording.journal import HELD_SUFFIX, SUFFIX, is_being_written, read_header, rescued_journals
 from craniux.recording.writer import RunWriter
 
 # They are the last events of a run.
@@ -59,13 +58,22 @@ def find_journals(folder: Path) -> list[Path]:
 
 
 def _went_on_in(journal: Path, header: dict[str, Any]) -> Path | None:
-    """The same run in a second place, which is later than the journal's own."""
+    """Its copy in a later second place. A run that had to begin anew there has another start time, and is no copy."""
     for place in reversed(second_places() if "session_id" in header else []):
         if (folder := place / str(header["session_id"])).resolve() == journal.parent.resolve():
             break
         for path in (folder / f"{journal.stem}.h5", folder / journal.name):
-            if os.path.exists(path):
+            if header.get("start_time", "") == _start_time(path):
                 return path
+    return None
+
+
+def _start_time(path: Path) -> str | None:
+    with suppress(OSError, KeyError):
+        if path.suffix == SUFFIX:
+            return str(read_header(path)["start_time"])
+        with h5py.File(path, "r", locking=False) as file:
+            return str(file.attrs["start_time"])
     return None
 
 
@@ -114,5 +122,8 @@ def recover(journal: Path) -> Recovered:
         journal.rename(path.with_suffix(".damaged"))
     else:
         for each in (journal, *taken_in):
-            each.unlink()
+            if "rescued" in header:
+                each.replace(each.with_suffix(HELD_SUFFIX))
+            else:
+                each.unlink()
     return Recovered(path, writer.blocks, writer.damaged_bytes, writer.flaws)

@@ -100,9 +100,8 @@ class RunRecords:
         # Also those of an earlier life, whose word may have died with its agent.
         for folder in {path.parent for path in rescued_journals(self._header.session_id)}:
             log.error(
-                "The recorder did not confirm some records. They lie in %s on this host. Recovering the session's own "
-                "folder here takes in those that go on its journal. For any that are left, run: craniux recover %s",
-                folder,
+                "The recorder did not confirm some records. Recovering the session's folder on this host takes "
+                "them in. If it has no journal here, run: craniux recover %s",
                 folder,
             )
 

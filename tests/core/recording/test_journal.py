@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import craniux
+from craniux.recording import open_run
 from craniux.recording.journal import JournalReader, JournalWriter
 from craniux.recording.records import RECORD_KINDS, STAMP
 from craniux.recording.recovery import recover
@@ -73,6 +74,13 @@ def test_a_run_without_a_sample_is_not_reported_on():
     JournalWriter.create(Path("run.journal"), {"subject": "s"}).close()
     path = recover(Path("run.journal")).path
     assert "holds no sample" in refusal("report", path)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a device that is always full")
+def test_a_full_disk_is_named_in_the_words_of_the_system():
+    with pytest.raises((OSError, RuntimeError)) as raised, h5py.File("/dev/full", "w") as file:
+        file["rows"] = np.zeros(100_000)
+    assert open_run._cause(raised.value) == "No space left on device"
 
 
 def test_a_file_that_is_no_journal_is_left_alone():

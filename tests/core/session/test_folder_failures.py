@@ -75,9 +75,8 @@ def test_a_stop_ends_although_the_disk_hangs_and_all_can_be_recovered(impatient)
         assert (rig.launcher.returncode, rig.orphans(), rig.hand.texts[-1]) == (1, [], "stop")
     assert all(f"craniux recover {folder}" in rig.log for folder in (rig.out, rig.home / "rescued"))
     if not impatient:
-        # As when the recorder ran on another host: the engines' records make one run by themselves.
-        shutil.copytree(rig.home / "rescued", "alone")
-        with craniux.open_run(*cli_json("recover", "alone")["runs"]) as run:
+        # In the other order, the engines' records first make one run by themselves.
+        with craniux.open_run(*cli_json("recover", rig.home / "rescued")["runs"]) as run:
             assert (run.rate, len(run.channels), run.attributes["complete"]) == (1000, 4, 0)
             assert all(len(run.file[role]["blocks/block"]) for role in ("acquisition", "processing", "application"))
     done = subprocess.run([*COMMAND, "recover", rig.out], env=rig.environment, capture_output=True, text=True)
@@ -107,3 +106,7 @@ def test_a_folder_that_goes_away_while_the_recorder_is_dead(beside):
     if not beside:
         assert rig.launcher.returncode == 1
         assert "lacks its beginning" in rig.log
+        subprocess.run([*COMMAND, "recover", folder], env=rig.environment, check=True, capture_output=True)
+        with craniux.open_run(*folder.glob("*.h5")) as beginning, craniux.open_run(printed["runs"][0]) as rest:
+            assert beginning.blocks[0] == 0
+            assert beginning.raw[-1, 0] + 1 >= rest.raw[0, 0]

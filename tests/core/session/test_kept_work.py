@@ -88,6 +88,29 @@ def test_a_model_that_is_trained_after_a_restart_has_the_levels_of_its_examples(
     assert np.allclose(*ring_levels, rtol=0.1, equal_nan=True)
 
 
+def test_a_restart_between_two_calibrations_does_not_warn_of_levels_that_no_model_needs_yet():
+    engine = """
+        import os
+        from pathlib import Path
+        from craniux.engines.exoskeleton import decoder
+
+        class Mortal(decoder.EegEog):
+            def adopt_reference(self, model):
+                if not Path("died").exists():
+                    Path("died").touch()
+                    os.kill(os.getpid(), 9)
+                super().adopt_reference(model)
+    """
+    changes = {"processing.engine": f"{write('mortal.py', engine)}:Mortal"}
+    with craniux.start_session("bilateral-exoskeleton", changes, fast=True, seed=1) as session:
+        died = session.wait_for(lambda status: status["processes"]["processing"]["restarts"], 120)["seconds"]
+        session.wait_for(lambda status: status["seconds"] > died + 5)
+        session.stop()
+        runs = session.wait().runs
+    with craniux.open_run(runs[0]) as run:
+        assert not [each for each in run.events("warning") if "without the levels" in each.text]
+
+
 def test_a_step_that_lost_what_it_gathered_suspends_and_begins_again():
     write(
         "hoarder.py",
