@@ -22,8 +22,6 @@ _AGENT_SECONDS = 1.7
 # A restarted decoder is up to this far behind itself.
 _CHECKPOINT_SECONDS = 1.2
 _FEWEST_EXAMPLES = 10
-# There is no feature until the AR stage's window of half a second is full.
-_FIRST_EXAMPLE_BLOCK = RATE // 2 // BLOCK_SAMPLES + 1
 
 SAMPLES, COMMANDS, UNSAFE, ORPHANS = "samples unaccounted for", "commands doubled", "devices left unsafe", "orphans"
 RECORDS, REPLAYS, EXAMPLES = "untrue records", "runs that do not replay", "trainings without their examples"
@@ -187,15 +185,19 @@ def _judge_trainings(runs: list[Run], verdict: Verdict) -> None:
     steps = sorted({(each.block, each.text) for run in runs for each in run.events("step")})
     restarts = [each.block for run in runs for each in run.events("restart") if each.source == "processing"]
     valid: list[int] = []
+    # There are none while the AR stage's window fills.
+    with_features: set[int] = set()
     models: list[tuple[int, int]] = []
     for run in runs:
         if "application.invalid" in run.sampled:
             flags = run["application.invalid"]
             valid += [block for block, cause in zip(flags.blocks.tolist(), flags.values, strict=True) if not cause]
+        if "acquisition.ar-spectrum" in run.sampled:
+            with_features.update(run["acquisition.ar-spectrum"].blocks.tolist())
         if "processing.model.examples" in run.controls:
             counts = run["processing.model.examples"]
             models += zip(counts.blocks.tolist(), counts.values.tolist(), strict=True)
-    valid_blocks: Array = np.array([block for block in valid if block >= _FIRST_EXAMPLE_BLOCK])
+    valid_blocks: Array = np.array([block for block in valid if block in with_features])
     for (began, name), (ended, following) in pairwise(steps):
         # A model may come a moment after its step, if the decoder was restarted just then.
         if (name, following) != ("fitting", "gathering") or not valid or valid[-1] < ended + 2 * RATE // BLOCK_SAMPLES:
@@ -203,6 +205,7 @@ def _judge_trainings(runs: list[Run], verdict: Verdict) -> None:
         verdict.trainings += 1
         forgotten = sum(block <= ended for block in restarts) * _CHECKPOINT_SECONDS * RATE / BLOCK_SAMPLES
         due = 0.9 * (valid_blocks < began).sum() - forgotten - 2
-        found = [count for block, count in models if began <= block <= ended + 2 * RATE // BLOCK_SAMPLES]
+        # A model that comes out as the last one did is not recorded again.
+        found = [count for block, count in models if block <= ended + 2 * RATE // BLOCK_SAMPLES][-1:]
         if due >= _FEWEST_EXAMPLES and max(found, default=0) < due:
             verdict.findings[EXAMPLES].append(f"The fitting at block {began} had {found} examples, not {due:.0f}.")
