@@ -19,6 +19,21 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+# Files that compute alternate with files that mostly wait, so that both cores are busy.
+_LONG_FILES = [
+    *("move_idle", "joint_faults", "long_rest", "folder_failures", "bad_electrodes", "faults", "phone_page", "docs"),
+    *("hosts", "bilateral_electrodes", "web_apps", "kept_work", "home_service", "realistic_simulators", "bench_faults"),
+    *("velocity_decoders", "live_control", "speller", "windows_processes", "bench", "unminded_devices", "kernels"),
+    *("kept_paradigms", "cursor_electrodes", "html_report", "speller_panels", "cursor_sessions", "bilateral_sessions"),
+]
+
+
+def pytest_collection_modifyitems(items):
+    """A long file that began last would keep one worker busy long after the others."""
+    places = {f"test_{name}": place for place, name in enumerate(_LONG_FILES)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report(collector):
     """A file of tests that imports Qt is skipped where the system lacks a library that Qt needs."""

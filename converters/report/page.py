@@ -15,7 +15,6 @@ import matplotlib
 import numpy as np
 
 from craniux.engine.roles import ROLES
-from craniux.errors import CraniuxError
 from craniux.recording.run import Run
 
 from ..streaming import Progress
@@ -31,8 +30,6 @@ log = logging.getLogger("craniux")
 
 def to_html(run: Run, path: Path, progress: Progress) -> None:
     """A report: results, charts, parameter changes, faults and timing."""
-    if not len(run.raw):
-        raise CraniuxError(f"{run.path.name} holds no sample, so there is nothing to report. See craniux info.")
     about, trials = run.attributes, run.trials()
     title = f"{about.get('subject', 'Anonymous')}, session {about.get('session')}, run {about.get('run')}"
     conditions = cache(lambda: responses.find_conditions(run, trials))
@@ -49,6 +46,9 @@ def to_html(run: Run, path: Path, progress: Progress) -> None:
         "the course": lambda: [task.course(run, trials, channel())],
         "the models": lambda: models.model_charts(run),
     }
+    if not len(run.raw):
+        # The records that an engine has rescued may lack even the rate.
+        charts = {"the models": charts["the models"]}
     body = [f"<h1>{_text(title)}</h1>", *_opening(run), *_results(run, trials)]
     for name, draw in charts.items():
         body += _drawn(name, draw)

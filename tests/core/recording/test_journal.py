@@ -13,7 +13,7 @@ from craniux.recording.journal import JournalReader, JournalWriter
 from craniux.recording.records import RECORD_KINDS, STAMP
 from craniux.recording.recovery import recover
 from craniux.wire import pack
-from tests.support import refusal, write
+from tests.support import cli, write
 
 
 def entry(number, record):
@@ -70,10 +70,10 @@ def test_recovery_keeps_each_good_sample_in_its_row():
         ]
 
 
-def test_a_run_without_a_sample_is_not_reported_on():
+def test_a_run_without_a_sample_is_reported_on_without_complaint():
     JournalWriter.create(Path("run.journal"), {"subject": "s"}).close()
     path = recover(Path("run.journal")).path
-    assert "holds no sample" in refusal("report", path)
+    assert "NaN" not in cli("report", path).stderr
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a device that is always full")
