@@ -1,6 +1,7 @@
 """Where Craniux keeps a user's own files, and how it writes them."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,12 @@ def second_places() -> list[Path]:
     """Where records go that cannot reach the output folder, the best first."""
     user = f"-{os.getuid()}" if hasattr(os, "getuid") else ""
     return [user_folder().absolute() / "rescued", Path(tempfile.gettempdir()) / f"craniux-rescued{user}"]
+
+
+def run_stem(subject: str, session: int) -> str:
+    """How the names of a session's files begin, as in `P07_S001`."""
+    code = re.sub(r"[^\w-]+", "_", subject).strip("_-")[:48] or "subject"
+    return f"{code}_S{session:03}"
 
 
 @contextmanager

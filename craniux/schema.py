@@ -40,13 +40,16 @@ class About(Table):
     investigators: Names = []
     session: int = Field(default=1, ge=0, le=999_999)
     seed: int | None = Field(default=None, ge=0, lt=2**63)
-    display: Literal["auto", "required"] = "auto"
+    display: Literal["auto", "required", "optional"] = "auto"
 
 
 class Step(Table):
     """One step of a protocol."""
 
     name: str = ""
+    instructions: str = Field(default="", max_length=600)
+    wait_for_me: bool = False
+    skip: bool = False
     set: Changes = {}
     do: Names = []
     seconds: float = Field(default=0, ge=0)

@@ -33,7 +33,7 @@ def follow(session: Session, plain_lines: bool) -> None:
 def _follow_in_lines(session: Session) -> None:
     shown, shown_at, shown_block, alarms = None, 0.0, 0, list[str]()
     while (status := session.status())["state"] != "stopped":
-        now = (status["state"], status["protocol"].get("number"))
+        now = (status["state"], status["protocol"].get("number"), status["paused"])
         if now != shown or (time.monotonic() - shown_at > _LINE_SECONDS and status["block"] != shown_block):
             shown, shown_at, shown_block = now, time.monotonic(), status["block"]
             print(
@@ -61,11 +61,13 @@ def _follow_live(session: Session, console: Console) -> None:
 
 def _step(status: SessionStatus) -> str:
     protocol = status["protocol"]
-    return (
+    step = (
         f"step {protocol['number']} of {protocol['steps']}: {printable(protocol['step'])}"
         if protocol.get("step")
         else ""
     )
+    paused = "waits for `craniux ctl next`" if status["paused"] == "waiting" else f"paused: {status['paused']}"
+    return f"{step} ({paused})".strip() if status["paused"] else step
 
 
 def _panel(status: SessionStatus, shapes: list[dict[str, Any]]) -> RenderableType:

@@ -45,6 +45,8 @@ def _structs(run: Run, progress: Progress) -> dict[str, Any]:
         "rate": run.rate,
         "channel_names": run.channels,
         "channel_units": run.channel_units,
+        "source_channel_names": run.source_channels,
+        "channel_positions": run.positions,
     }
     events = event_table(run)
     return {

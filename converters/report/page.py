@@ -15,6 +15,7 @@ import matplotlib
 import numpy as np
 
 from craniux.engine.roles import ROLES
+from craniux.recording.remarks import EXPERIMENTER
 from craniux.recording.run import Run
 
 from ..streaming import Progress
@@ -125,6 +126,11 @@ def _opening(run: Run) -> Iterator[str]:
         f"Craniux {about['versions'].get('craniux', '')}",
     ]
     yield f'<p class="quiet">{_text(" · ".join(filter(None, facts)))}</p>'
+    if reason := about.get("bad"):
+        yield f'<p class="alarm">This run is marked as bad: {_text(reason)}</p>'
+    notes = [each for each in run.events("note") if each.source == EXPERIMENTER]
+    if notes:
+        yield _table(["time (s)", "note"], ((f"{each.sample / run.rate:.2f}", each.text) for each in notes))
     if about["recovered"] or not about["complete"]:
         state = "was recovered from its journal" if about["recovered"] else "was not closed normally"
         yield f'<p class="alarm">This run {state}. Its last blocks and its results may be missing.</p>'

@@ -60,7 +60,7 @@ class SampleJudge:
         self._flat_rows = max(_FEWEST_FLAT_ROWS, round(_FLAT_SECONDS * self._rate))
         self._sections = measuring.design_filters(self._rate)
         self._memory, self._proven = np.zeros((tables.MEMORY_ROWS, count)), np.zeros(count, bool)
-        self._levels, self._trained = np.full((2, len(MEASURES), count), np.nan)
+        self.levels, self._trained = np.full((2, len(MEASURES), count), np.nan)
         self._found, self._partners = np.zeros(count, np.int8), np.zeros(count, np.int64)
         self.left_out = ~montage.judged
         self.reading: Array | None = None
@@ -137,7 +137,7 @@ class SampleJudge:
             self._pop_limits = montage.limits[rules.POP_LIMIT]
             measures = (self._hops, (number - 1) % HOPS, self._hop_rows, self._sketches)
             expected = (montage.limits, montage.peers & ~self.left_out, self._trained, self._memory)
-            rules.find_faults(*measures, *expected, self._levels, self._partners, self.codes, found)
+            rules.find_faults(*measures, *expected, self.levels, self._partners, self.codes, found)
             if number < 2 * HOPS and not self._proven.any():
                 # The notches ring at first. Were that taken as usual, all that follows would seem faint.
                 self._memory[tables.USUAL_RHYTHMS] = 0
@@ -148,7 +148,7 @@ class SampleJudge:
             usable = ~self.left_out & ((self.codes == tables.GOOD) | (self.codes > tables.POPPING))
             self._good_hops = (self._good_hops + _HOPS_TO_A_READING) * usable
             self._proven |= self._good_hops >= _HOPS_TO_PROVE_GOOD
-            self.reading = np.where(usable, self._levels, np.nan).astype(np.float32)
+            self.reading = np.where(usable, self.levels, np.nan).astype(np.float32)
         self._begin_hop()
         return bool(changed) or number == HOPS
 
@@ -321,6 +321,12 @@ class ElectrodeJudge:
             [names[each] for each in np.flatnonzero(unusable)],
             [names[each] for each in np.flatnonzero(dropped)],
         )
+
+    def levels(self) -> tuple[Array, Array]:
+        """Each channel's RMS above 6 Hz and that of its mains, in µV over the last second; NaN until known."""
+        if isinstance(self._judge, SampleJudge) and self._judge.has_judged:
+            return self._judge.levels[tables.AT_LEVEL].copy(), self._judge.levels[tables.AT_MAINS].copy()
+        return np.full(self._signal.size, np.nan), np.full(self._signal.size, np.nan)
 
     def status(self, judging: bool = True) -> dict[str, str]:
         """Each channel's verdict. None is called good unless samples are coming, and there were enough to judge."""

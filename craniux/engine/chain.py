@@ -11,15 +11,18 @@ import numpy as np
 from craniux.engine.block import Array
 from craniux.engine.framework_side import Activity, Job
 from craniux.engine.level_history import LevelHistory
+from craniux.engine.naming import named
 from craniux.engine.slot import Slot
 from craniux.errors import CraniuxError, listing, unknown
 from craniux.messages.blocks import Order
 from craniux.messages.inputs import (
     CallAction,
+    CutShort,
     DevicesStopped,
     Input,
     JobResult,
     LoadSettings,
+    MarkerRow,
     OutsideMessage,
     SetParameters,
 )
@@ -40,8 +43,8 @@ def _electrodes_behind(described: Signal, given: Signal | None) -> tuple[str, ..
     return given.electrodes
 
 
-def _keys_of(given: SetParameters | CallAction) -> list[str]:
-    return [given.action] if isinstance(given, CallAction) else list(given.changes)
+def _keys_of(given: SetParameters | CallAction | CutShort) -> list[str]:
+    return list(given.changes) if isinstance(given, SetParameters) else [given.action]
 
 
 class Chain:
@@ -59,6 +62,8 @@ class Chain:
         self.last_bad: list[str] = []
         self.level_history = LevelHistory()
         self.last_order = 0
+        # While an application is paused: the onsets that it has yet to be told of. Else None.
+        self.unseen_markers: list[MarkerRow] | None = None
         # Since the last block: what came from outside, and what happened.
         self.inputs: list[Input] = []
         self.events: list[list[str]] = []
@@ -119,6 +124,8 @@ class Chain:
                 if not isinstance(described, Signal):
                     raise CraniuxError(f"Its preflight must return a Signal, not {described!r:.60}.")
                 if not signal:
+                    slot.source_channels = described.channels
+                    described = named(described, component.rename_channels, component.channel_positions)
                     described = described.replace(block_seconds=described.block_size / described.rate)
                 slot.output_signal = described.replace(
                     source_rate=signal.source_rate if signal else described.rate,
@@ -168,6 +175,8 @@ class Chain:
         if self.role == "application" and self.engine is not old.engine:
             # The protocol counts trials, and displays count schedules, across swaps.
             self.activity.trials, self.activity.schedule_count = old.activity.trials, old.activity.schedule_count
+        elif self.role == "application":
+            self.unseen_markers = old.unseen_markers
         if self.held.shape == old.held.shape:
             self.held = old.held
         for before in old.slots.values():
@@ -249,9 +258,12 @@ class Chain:
                 self.inputs.append(given)
                 slot.side.activity.failures.pop(name, None)
                 self._forget_failures([given.action])
-                slot.act(name, given.arguments)
+                slot.act(name, given)
                 self.events.append(["action", slot.key, name])
                 return values
+            case CutShort():
+                if given.action in self.activity.running:
+                    self.engine.cut_short(given.action)
             case JobResult():
                 self.slots[given.slot].land(given.number, given.result, given.error)
                 self.store_levels()
@@ -291,8 +303,8 @@ class Chain:
                         self.failures[error.key] = str(error)
                         self.events.append(["warning", self.role, str(error)])
 
-    def _knows(self, given: SetParameters | CallAction) -> bool:
-        declared = "declared_actions" if isinstance(given, CallAction) else "declared_parameters"
+    def _knows(self, given: SetParameters | CallAction | CutShort) -> bool:
+        declared = "declared_parameters" if isinstance(given, SetParameters) else "declared_actions"
         keys = [key.rpartition(".") for key in _keys_of(given)]
         return all(
             slot in self.slots and name in getattr(self.slots[slot].component, declared) for slot, _, name in keys
@@ -306,7 +318,7 @@ class Chain:
         for key in _keys_of(given):
             slot, name = self.locate(key)
             with slot.blamed(default_key=name):
-                if isinstance(given, CallAction):
+                if not isinstance(given, SetParameters):
                     if name not in slot.component.declared_actions:
                         raise unknown("action", name, slot.component.declared_actions)
                 elif name not in slot.component.declared_parameters:
@@ -363,12 +375,12 @@ class Chain:
     def state(self, slots: dict[str, PartState] | None = None) -> ChainState:
         """A checkpoint gives `slots` of its own making."""
         slots = slots or {name: slot.state() for name, slot in self.slots.items()}
-        return ChainState(
-            slots, self.held, self.last_invalid, self.last_order, self.forced_invalid, self.messages, self.last_bad
-        )
+        older = (slots, self.held, self.last_invalid, self.last_order, self.forced_invalid, self.messages)
+        return ChainState(*older, self.last_bad, self.unseen_markers)
 
     def restore(self, state: ChainState) -> None:
         for name, saved in state.slots.items():
             self.slots[name].restore(saved)
         self.held, self.last_invalid, self.last_order = state.held, state.last_invalid, state.last_order
+        self.unseen_markers = state.unseen_markers
         self.forced_invalid, self.last_bad, self.messages = state.forced_invalid, state.last_bad, list(state.messages)

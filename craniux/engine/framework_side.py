@@ -45,6 +45,8 @@ class FrameworkSide:
     activity: Activity = field(default_factory=Activity)
     new_jobs: list[Job] = field(default_factory=list)
     current_action: str = ""
+    # Whether that was called by hand, in a step before the one that will call it.
+    called_early: bool = False
     # Whether a model was assigned that has yet to be given the electrodes' levels.
     newly_trained: bool = False
 

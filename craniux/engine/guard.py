@@ -58,6 +58,10 @@ class DecoderGuard:
         chain, envelope = self._chain, block.envelope
         if block.verdicts or chain.last_bad:
             self._forget_spoilt_examples(block)
+        if envelope.paused == "no display":
+            # It may have frozen a second before that showed.
+            for examples in self._example_stores():
+                examples.forget_since(block.time - verdicts.DETECTION_SECONDS)
         if int(block.time / _MARK_SECONDS) != int((block.time + block.seconds) / _MARK_SECONDS):
             for examples in self._example_stores():
                 examples.mark(block.time + block.seconds)

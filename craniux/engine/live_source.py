@@ -30,6 +30,15 @@ _RATE_CHECK_SECONDS = 10.0
 log = logging.getLogger("craniux")
 
 
+@dataclass
+class Amplifier:
+    """The `parameters` that connect a source to it. It is `present` if it was seen, and not merely known of."""
+
+    name: str
+    parameters: dict[str, Any] = field(default_factory=dict)
+    present: bool = True
+
+
 class LiveSource(Acquisition):
     """An amplifier or a stream. The framework calls `open`, `receive` again and again, and `close` on one thread.
 
@@ -43,6 +52,11 @@ class LiveSource(Acquisition):
     def attach_feed(self, feed: "Feed") -> None:
         """The framework calls it before `open`, with the buffer that `push` fills."""
         self._feed = feed
+
+    @classmethod
+    def find_amplifiers(cls) -> list[Amplifier]:
+        """What this source could connect to from this host, for the launcher's list. It may take a few seconds."""
+        return []
 
     def open(self) -> None:
         """Connect. Raise `CraniuxError` if the source is absent, or no longer what preflight described."""
@@ -73,6 +87,14 @@ class LiveSource(Acquisition):
     def note_backlog(self, seconds: float) -> None:
         """The next sample to be pushed is already this old. Blocks that are too old drive no device."""
         self._feed.note_backlog(seconds)
+
+    def report_impedances(self, kilohms: Array) -> None:
+        """Show an impedance for each channel in the view of the electrodes; NaN where there is none."""
+        self._feed.kilohms = np.array(kilohms, float)
+
+    def is_recorded(self) -> bool:
+        """Whether a run is open. While none is, what is pushed is only shown."""
+        return self._feed.keeping
 
     def note_continuity(self) -> None:
         """Nothing was missed while the source was disconnected. Otherwise the loss is estimated by the clock."""
@@ -119,7 +141,10 @@ class Feed:
         self._packets: deque[_Packet] = deque()
         self._markers: deque[Marker] = deque(maxlen=100_000)
         self._pushed = self._taken = self._lost = 0
-        self._keeping = False
+        self.keeping = False
+        # It is given what is not kept: markers, and samples with whether some were lost before them.
+        self.onlooker: Callable[[tuple[Array, bool] | Marker], None] | None = None
+        self.kilohms: Array = np.full(signal.size, np.nan)
         self._last_arrival_ns = time.perf_counter_ns()
         self._last_arrival = outage_clock()
         self._first_arrival_ns = self._since_first = 0
@@ -160,12 +185,12 @@ class Feed:
         return self._since_first / elapsed if self._since_first and elapsed >= 1 else None
 
     def keep(self, keeping: bool, away_since_ns: int | None = None) -> None:
-        """Start or stop buffering. While the session is suspended, samples are read and dropped.
+        """Start or stop buffering. While the session is suspended, samples are read and only shown.
 
         After a restart, all that the source has sent since `away_since_ns` is a gap.
         """
         with self._lock:
-            self._keeping, self._away_since_ns = keeping, away_since_ns
+            self.keeping, self._away_since_ns = keeping, away_since_ns
             self._outages = OutageWatch(self._signal.rate)
             self._packets.clear()
             self._markers.clear()
@@ -191,7 +216,9 @@ class Feed:
             # A backlog says nothing of the source's rate.
             self._first_arrival_ns, self._since_first = now, 0
         with self._lock:
-            if not self._keeping:
+            if not self.keeping:
+                if onlooker := self.onlooker:
+                    onlooker((samples.copy(), bool(lost)))
                 return
             was_ready, packet = self.ready, _Packet(samples.copy(), now, lost, streams, age, reconnected)
             if self._away_since_ns is not None:
@@ -244,7 +271,7 @@ class Feed:
         if self.interrupted and self._first_arrival_ns:
             lost = max(1, lost, round(silence * self._signal.rate) - count)
         disturbed = self.interrupted or self._silent_too_long(now_ns)
-        if self._keeping and self._first_arrival_ns and (disturbed or self._error):
+        if self.keeping and self._first_arrival_ns and (disturbed or self._error):
             self._source.event(f"The source sends samples again, after {silence:.1f} s without.")
         if disturbed or not self._first_arrival_ns:
             self._first_arrival_ns, self._since_first = now_ns, 0
@@ -273,9 +300,11 @@ class Feed:
 
     def push_marker(self, marker: Marker) -> None:
         with self._lock:
-            if self._keeping:
+            if self.keeping:
                 marker.sample += self._pushed + self._outages.held_samples
                 self._markers.append(marker)
+            elif onlooker := self.onlooker:
+                onlooker(marker)
 
     def take(self, first_sample: int, most: int | None = None) -> Delivery:
         """The next block, with its markers counted so that it starts at `first_sample`.

@@ -31,6 +31,14 @@ class Acquisition(Component):
     exclude: Param[list[str]] = Param(
         [], "Channels to leave out of processing. They are still recorded.", kind=list[str], live=True
     )
+    rename_channels: Param[list[str]] = Param(
+        [], "New names, as in ch1=C3, ch2=C4; or one for every channel, in order. The run keeps both.", kind=list[str]
+    )
+    channel_positions: Param[dict[str, list[float]]] = Param(
+        {},
+        "[x, y, z] by new name, toward the right ear, the nose and the top. A 10-10 name needs none.",
+        kind=dict[str, list[float]],
+    )
     electrode_kind = Param(
         "auto",
         "Which limits the channels are judged by. `other` has none in µV, and `none` judges nothing.",
@@ -117,6 +125,15 @@ class Application(Component):
 
     def devices_stopped(self) -> None:
         """The devices were sent their safe command: after an invalid block, a stall, a suspend or a restart."""
+
+    def task_resumed(self) -> None:
+        """Blocks went by without `process`, in a wait or while the subject saw nothing. Start the trial again.
+
+        `block.time` has gone on meanwhile, so set anew any deadline that rests on it.
+        """
+
+    def cut_short(self, action: str) -> None:
+        """The experimenter has pressed Next while this action of yours runs. End it, or the step waits for it."""
 
     def command(self, device: str, text: str) -> None:
         """Have a device sent a command. Every command is recorded; that of an invalid block is not sent."""

@@ -17,6 +17,7 @@ from craniux.engine.roles import Device
 from craniux.engine.state import UnsavableError, freeze, thaw
 from craniux.engine.training import Examples
 from craniux.errors import CraniuxError, unknown
+from craniux.messages.inputs import CallAction
 from craniux.messages.levels import TrainedLevels
 from craniux.messages.parts import PartConfig, PartDescription, PartSettings
 from craniux.messages.snapshots import PartState
@@ -36,6 +37,8 @@ class Slot:
         self.key = f"{role}.{self.id}" if self.id else role
         self.output_signal: Signal | None = None
         self.levels: TrainedLevels | None = None
+        # A source's own names for its channels.
+        self.source_channels: tuple[str, ...] = ()
         with self.blamed(default_key="" if self.id else "engine"):
             loaded: Any = config.get("stand_in") or registry.load(config["kind"], self.reference)
         with self.blamed():
@@ -102,9 +105,14 @@ class Slot:
 
     def describe(self) -> PartDescription:
         component: Component = self.component
-        given = getattr(component, "input_signal", None)
-        return PartDescription(
-            **component.describe(),
+        given, declared = getattr(component, "input_signal", None), component.describe()
+        described = PartDescription(
+            kind=declared["kind"],
+            help=declared["help"],
+            parameters=declared["parameters"],
+            outputs=declared["outputs"],
+            models=declared["models"],
+            actions=declared["actions"],
             input=given and given.to_dict(),
             output=self.output_signal.to_dict() if self.output_signal else None,
             id=self.id,
@@ -112,6 +120,9 @@ class Slot:
             reference=self.reference,
             values=self.parameters(),
         )
+        if self.source_channels:
+            described["source_channels"] = list(self.source_channels)
+        return described
 
     def adopt_models(self, settings: PartSettings) -> None:
         """Take over trained models, unless they were trained on another signal."""
@@ -140,8 +151,9 @@ class Slot:
             setattr(self.component, name, value)
             self._resolve(name)
 
-    def act(self, name: str, arguments: dict[str, Any]) -> None:
+    def act(self, name: str, call: CallAction) -> None:
         component: Component = self.component
+        arguments, examples = call.arguments, self.example_stores().get("examples")
         with self.blamed(default_key=name):
             if name not in component.declared_actions:
                 raise unknown("action", name, component.declared_actions)
@@ -150,11 +162,14 @@ class Slot:
                 inspect.signature(method).bind(**arguments)
             except TypeError as error:
                 raise CraniuxError(f"It takes {inspect.signature(method)}, but: {error}.") from None
-            self.side.current_action = name
+            self.side.current_action, self.side.called_early = name, call.early
+            kept = dict(vars(examples)) if examples and call.keeps_examples else None
             try:
                 method(**arguments)
             finally:
-                self.side.current_action = ""
+                self.side.current_action, self.side.called_early = "", False
+                if kept and (now := self.example_stores().get("examples")) is not None and not now.added:
+                    vars(now).update(kept)
 
     def land(self, number: int, result: bytes | None, error: str) -> None:
         """Hand a background job's result to the method that waits for it."""

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from craniux import wire
-from craniux.engine.block import Array, Block
+from craniux.engine.block import Array, Block, Marker
 from craniux.engine.chain import Chain
 from craniux.engine.guard import DecoderGuard
 from craniux.engine.slot import Slot
+from craniux.engine.verdicts import PAUSED
 from craniux.errors import CraniuxError
 from craniux.messages.blocks import BlockAnswer, BlockMessage
 from craniux.messages.records import BlockRecord, ChangesRecord
@@ -135,8 +136,14 @@ class Stepper:
         chain, engine = self.chain, self._engine
         if chain.forced_invalid:
             block.invalid, chain.forced_invalid = block.invalid or chain.forced_invalid, ""
-        engine.process(block)
         activity, envelope = chain.activity, block.envelope
+        if envelope.paused:
+            return self._pass_over(block)
+        if chain.unseen_markers is not None:
+            block.markers = [*(Marker(*row) for row in chain.unseen_markers), *block.markers]
+            chain.unseen_markers = None
+            engine.task_resumed()
+        engine.process(block)
         self.commands, activity.commands = activity.commands, []
         if block.invalid:
             engine.devices_stopped()
@@ -147,6 +154,18 @@ class Stepper:
         self._collect(chain.slots[""], block)
         self._finish(block)
         return BlockAnswer(block.index, wire.pack(block.values), envelope)
+
+    def _pass_over(self, block: Block) -> BlockAnswer:
+        """The task does not run. With no feedback, no decoder has a label to learn from."""
+        chain = self.chain
+        if chain.unseen_markers is None or chain.activity.commands:
+            self._engine.devices_stopped()
+        onsets = [marker.to_wire() for marker in block.markers if marker.kind in ("stimulus", "missed")]
+        chain.unseen_markers = [*(chain.unseen_markers or ()), *onsets]
+        self.commands, chain.activity.commands = chain.activity.commands, []
+        block.invalid, block.values, block.envelope.trials = PAUSED, {}, chain.activity.trials
+        self._finish(block)
+        return BlockAnswer(block.index, wire.pack(block.values), block.envelope)
 
     def _collect(self, slot: Slot, block: Block) -> None:
         component, prefix = slot.component, slot.prefix

@@ -1,6 +1,6 @@
 """What the judge of electrodes can say of a channel, and the reasons that it gives for an invalid block.
 
-`GOOD` to `STRONGER` are verdicts, as in `block.verdicts`. The next three are found in `block.invalid`, where
+`GOOD` to `STRONGER` are verdicts, as in `block.verdicts`. The next four are found in `block.invalid`, where
 `LOST_ELECTRODE` is followed by the electrodes' names. A fault is usually found within `DETECTION_SECONDS`.
 """
 
@@ -13,6 +13,7 @@ WEAKER, STRONGER = "weaker than in training", "stronger than in training"
 
 LOST_ELECTRODE = "lost electrode"
 OTHER_LEVELS, RESTING = "weaker than in training", "renewing the baseline"
+PAUSED = "paused"
 # Invalid blocks whose samples are not spoilt: they drive no device, but can be learnt from.
 LEARNABLE = ("", "stale", OTHER_LEVELS, RESTING)
 

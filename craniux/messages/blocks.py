@@ -5,8 +5,9 @@ from typing import Any, TypedDict
 from msgspec import UNSET, Struct, UnsetType
 
 from craniux import wire
-from craniux.messages.inputs import CallAction, MarkerRow, SetParameters
+from craniux.messages.inputs import CallAction, CutShort, MarkerRow, SetParameters
 from craniux.messages.levels import LevelReading, TrainedLevels
+from craniux.messages.states import Pause
 from craniux.wire import Array
 
 
@@ -14,7 +15,7 @@ class Order(Struct):
     """One thing that a step of the protocol asks of a role. An `optional` one is skipped if the engine lacks it."""
 
     role: str
-    input: SetParameters | CallAction
+    input: SetParameters | CallAction | CutShort
     optional: bool = False
     number: int = 0
 
@@ -38,6 +39,9 @@ class Envelope(Struct, omit_defaults=True):
     levels: LevelReading | None = None
     # The checksum of the levels that the judge of electrodes compares with; 0 for none.
     compared_with: int = 0
+    # Why the application is not to run in this block, and what the subject is shown in its place.
+    paused: Pause = ""
+    notice: str = ""
 
     # Back to acquisition.
     # The actions that are running, and the cause for each that has just failed.

@@ -5,6 +5,7 @@ from typing import Any
 from msgspec import Struct
 
 from craniux.messages.parts import Settings
+from craniux.messages.states import Pause
 
 # The sample, label, kind, duration and data of a marker.
 MarkerRow = tuple[int, Any, str, int, Any]
@@ -23,8 +24,18 @@ class LoadSettings(_Input, tag="load"):
 
 
 class CallAction(_Input, tag="do"):
+    """With `keeps_examples` it cannot clear them. It is `early` if called by hand before the protocol will."""
+
     action: str
     arguments: dict[str, Any] = {}
+    keeps_examples: bool = False
+    early: bool = False
+
+
+class CutShort(_Input, tag="cut short"):
+    """The experimenter ends the step in which this action of the application runs."""
+
+    action: str
 
 
 class OutsideMessage(_Input, tag="message"):
@@ -58,7 +69,8 @@ class SourceFacts(_Input, tag="source"):
     values: dict[str, Any]
     verdicts: dict[str, str] = {}
     dropped: list[str] = []
+    paused: Pause = ""
 
 
 ClientInput = SetParameters | LoadSettings | CallAction | OutsideMessage
-Input = ClientInput | JobResult | DevicesStopped | SourceFacts
+Input = ClientInput | CutShort | JobResult | DevicesStopped | SourceFacts

@@ -50,7 +50,10 @@ class Declarations(TypedDict):
 
 
 class PartDescription(Declarations):
-    """A part in its place: with its signals, and its parameters' present `values`."""
+    """A part in its place: with its signals, and its parameters' present `values`.
+
+    A source has `source_channels`: its own names for its channels, whatever they are called in its `output`.
+    """
 
     input: dict[str, Any] | None
     output: dict[str, Any] | None
@@ -58,6 +61,7 @@ class PartDescription(Declarations):
     key: str
     reference: str
     values: dict[str, Any]
+    source_channels: NotRequired[list[str]]
 
 
 def config_of(settings: PartSettings) -> PartConfig:

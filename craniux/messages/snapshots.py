@@ -4,6 +4,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from craniux.messages.inputs import MarkerRow
 from craniux.messages.parts import Settings
 from craniux.signals import Signal
 from craniux.wire import Array
@@ -25,6 +26,7 @@ class ChainState(Struct):
     forced_invalid: str
     messages: list[tuple[str, Any]]
     last_bad: list[str] = []
+    unseen_markers: list[MarkerRow] | None = None
 
 
 class FirstFeedback(Struct):

@@ -19,4 +19,10 @@ SESSION_MOVES: dict[SessionState, tuple[SessionState, ...]] = {
 # Acquisition's own state. By the last three it asks the session to suspend or to stop.
 RingState = Literal["idle", "running", "wants suspend", "ended", "failed"]
 
-Health = Literal["starting", "good", "silent", "down"]
+# Why the task stands still while the run goes on.
+Pause = Literal["", "waiting", "no display", "no signal"]
+
+# How an experimenter steers the protocol.
+Move = Literal["next", "repeat", "wait for me", "do not wait"]
+
+Health = Literal["starting", "good", "no signal", "silent", "down"]

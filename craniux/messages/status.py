@@ -4,7 +4,7 @@ from typing import Any, TypedDict
 
 from msgspec import Struct
 
-from craniux.messages.states import Health, RingState, SessionState
+from craniux.messages.states import Health, Pause, RingState, SessionState
 
 
 class LoopStatus(TypedDict, total=False):
@@ -20,6 +20,7 @@ class SourceStatus(TypedDict, total=False):
     effective_rate: float | None
     flat_channels: list[str]
     electrode_kind: str
+    live: bool
 
 
 class ProtocolStatus(TypedDict, total=False):
@@ -27,6 +28,15 @@ class ProtocolStatus(TypedDict, total=False):
     number: int
     steps: int
     fraction: float | None
+    names: list[str]
+    done: list[str]
+    last: str
+    waiting: bool
+    wait_for_me: bool
+    ending: bool
+    instructions: str
+    failure: str
+    turn: int
 
 
 class DiskStatus(TypedDict, total=False):
@@ -40,6 +50,8 @@ class RingStatus(Struct, kw_only=True):
     """What only acquisition knows."""
 
     state: RingState = "idle"
+    paused: Pause = ""
+    source_is_silent: bool = False
     cause: str = ""
     run: int = 0
     seconds: float = 0.0
@@ -70,6 +82,7 @@ class EngineStatus(Struct, kw_only=True):
     failures: dict[str, str] = {}
     alarms: list[str] = []
     trials: int = 0
+    examples: int = 0
     # None unless they were asked for.
     results: dict[str, Any] | None = None
     ring: RingStatus | None = None
@@ -122,6 +135,7 @@ class SessionStatus(TypedDict):
 
     state         `starting`, `suspended`, `running`, `stopping` or `stopped`
     cause         why it was suspended or has stopped, if there is a reason to give
+    paused        why the task stands still in a run: `waiting`, `no display` or `no signal`; else empty
     name          the session file's name
     subject       the subject's code
     session       the session's number
@@ -131,14 +145,17 @@ class SessionStatus(TypedDict):
     seconds       the seconds of signal so far
     lost_samples  how many samples the source has lost
     trials        how many trials the task has ended
+    examples      how many examples the decoder holds for training
+    decoder       the file in which the newest trained decoder is kept
     run           the number of the newest run
     runs          the paths of the closed runs
     processes     for each role and the recorder: `pid`, `host`, `engine`, `health` and `restarts`
     companions    for each companion: `pid`, `health` and `restarts`
     loop          `median_ms`, `worst_ms`, `budget_ms`, `age_ms` and the count of `overruns`
-    source        `rate`, `effective_rate`, `flat_channels` and `electrode_kind`
+    source        `rate`, `effective_rate`, `flat_channels`, `electrode_kind` and whether it is `live`
     channels      each channel's verdict, by name
-    protocol      the `step`, its `number` among so many `steps`, and the `fraction` of it that is done
+    protocol      the `step`, its `number` among so many `steps`, and the `fraction` of it that is done;
+                  whether it is `waiting` before that step, or for a choice after a `failure`; the `last` step begun
     disk          the `path` that is written, its `blocks` and `bytes`, and the `free_bytes`
     actions       the progress of each running action, by its key
     failures      the cause for each action whose last call failed
@@ -148,6 +165,7 @@ class SessionStatus(TypedDict):
 
     state: SessionState
     cause: str
+    paused: Pause
     name: str
     subject: str
     session: int
@@ -157,6 +175,8 @@ class SessionStatus(TypedDict):
     seconds: float
     lost_samples: int
     trials: int
+    examples: int
+    decoder: str
     run: int
     runs: list[str]
     processes: dict[str, ProcessStatus]

@@ -10,6 +10,7 @@ from craniux.messages.inputs import ClientInput
 from craniux.messages.parts import PartConfig, PartDescription
 from craniux.messages.request import Address, Request, Shortcut
 from craniux.messages.setup import Setup
+from craniux.messages.states import Move
 from craniux.messages.status import EngineStatus
 from craniux.messages.to_parent import Piece
 from craniux.messages.to_recorder import Position
@@ -27,7 +28,7 @@ class EngineSetup(Setup, kw_only=True):
     shortcut: bool
     preload: list[PartConfig]
     protocol: list[Step]
-    virtual_display: bool
+    display: str
     seconds: float | None
 
 
@@ -96,6 +97,7 @@ class RecordEvent(Request[bool]):
     kind: str
     source: str
     text: str
+    data: dict[str, Any] = {}
 
 
 class Applied(Struct):
@@ -159,6 +161,20 @@ class StartRing(Request[Position]):
     restart: Restart | None = None
     running: bool = True
     repeat_step: bool = False
+    attended: bool = False
+
+
+class Steer(Request[int]):
+    """Move the protocol, unless its `turn` is no longer this one. The answer is the turn in which it was asked."""
+
+    move: Move
+    step: str = ""
+    afresh: bool = False
+    turn: int | None = None
+
+
+class DoWithoutDisplay(Request[None]):
+    """The task no longer waits for the display that has gone."""
 
 
 class SendAgain(Request[None]):
@@ -200,7 +216,10 @@ class DisplayNews(Struct):
 
 
 class DisplayReport(Request[DisplayNews]):
-    """A display's regular call. `after` is the last change of schedules that it has, and a frame a block and a time."""
+    """A display's regular call. `after` is the last change of schedules that it has, and a frame a block and a time.
+
+    It is `seen` if it draws the scenes, and is on the screen.
+    """
 
     reads_only = True
 
@@ -210,6 +229,7 @@ class DisplayReport(Request[DisplayNews]):
     after: int | None
     frames: list[tuple[int, int]] = []
     onsets: list[Onset] = []
+    seen: bool = False
 
 
 # For the application

@@ -9,6 +9,7 @@ from typing import Any, TypedDict
 from craniux.messages import parts
 from craniux.messages.parts import PartDescription
 from craniux.messages.request import Request
+from craniux.messages.states import Move
 from craniux.messages.status import LogLine, SessionStatus
 
 
@@ -26,6 +27,17 @@ class Suspended(Changed):
     run: str
 
 
+class Noted(Changed):
+    number: int
+
+
+class LiveChange(TypedDict):
+    """What one request changed. `folder` is where its relative paths start."""
+
+    changes: dict[str, Any]
+    folder: str
+
+
 # Answered at once, whatever the session is busy with
 
 
@@ -38,6 +50,14 @@ class Log(Request[list[LogLine]]):
 
 
 class Stop(Request[SessionStatus]):
+    pass
+
+
+class Halt(Request[None]):
+    """Stop the devices for the rest of this run, ahead of a suspend that may have to wait."""
+
+
+class Changes(Request[list[LiveChange]]):
     pass
 
 
@@ -91,6 +111,30 @@ class Swap(Request[Changed]):
 
     changes: dict[str, Any]
     folder: str = ""
+
+
+class Steer(Request[Changed]):
+    """A window gives the protocol's `turn` that it shows, so that a second click does not skip a step."""
+
+    move: Move
+    step: str = ""
+    afresh: bool = False
+    turn: int | None = None
+
+
+class Note(Request[Noted]):
+    text: str
+    amends: int = 0
+
+
+class MarkBad(Request[None]):
+    reason: str
+
+
+class SaveSession(Request[list[str]]):
+    """The answer is what the user should know of the file."""
+
+    path: str
 
 
 class Load(Request[Changed]):

@@ -3,13 +3,14 @@
 The head has radius 1; x points to the right ear, y to the nose and z to Cz. Nz, T9, Iz and T10 lie on the equator.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from craniux.engine.block import Array
 from craniux.errors import unknown
 from craniux.signals import channel_key
+from craniux.wire import Array
 
 _STEP = np.pi / 10
 # Rows from front to back: the letters near the midline, and those over the temporal lobe.
@@ -62,6 +63,17 @@ def positions(names: Sequence[str], key: str = "") -> Array:
         if not is_site(name):
             raise unknown("10-10 site", name, _SITES, key)
     return np.array([_BY_KEY[channel_key(name)] for name in names]).reshape(-1, 3)
+
+
+def places(names: Sequence[str], given: Mapping[str, Sequence[float]]) -> Array:
+    """Channels x 3 on the head: in the direction that is `given` for a name, else at its site, else NaN."""
+    known = _BY_KEY | {channel_key(name): np.divide(at, math.hypot(*at)) for name, at in given.items()}
+    return np.array([known.get(channel_key(name), [np.nan] * 3) for name in names], float).reshape(-1, 3)
+
+
+def site_names() -> list[str]:
+    """Every site, under its present name."""
+    return [name for name in _SITES if name not in OLD_NAMES]
 
 
 def angles_between(first: Array, second: Array) -> Array:

@@ -113,5 +113,6 @@ def source_block(chain: Chain, index: int, sample: int, raw: Array, feedback: by
             block.markers = [Marker(*marker) for marker in facts.markers]
             block.invalid, block.bad_channels = facts.invalid, facts.bad_channels
             block.verdicts, block.envelope.dropped = facts.verdicts, facts.dropped
+            block.envelope.paused = facts.paused
             chain.slots[""].side.produced = facts.values
     return block

@@ -16,9 +16,14 @@ class Annotation(NamedTuple):
 
 
 def annotations(run: MarkedSignal) -> list[Annotation]:
-    """Markers and stimuli keep their label, lost samples are `BAD_gap` or `BAD_missing`, and the rest `kind: text`."""
+    """Markers and stimuli keep their label, lost samples are `BAD_gap` or `BAD_missing`, and the rest `kind: text`.
+
+    A run that is marked as bad is `BAD_run: reason` from its start to its end.
+    """
     found, samples = [], len(run.raw)
-    for event in run.events():
+    if reason := run.attributes.get("bad"):
+        found.append(Annotation(0.0, samples / run.rate, f"BAD_run: {reason}"))
+    for event in (each for each in run.events() if each.kind != "bad"):
         text, duration = f"{event.kind}: {event.text}", event.duration
         if event.kind in ("marker", "stimulus"):
             # One that belongs to the run before or after would get a false time here.

@@ -37,8 +37,11 @@ class AnonymousRun(Run):
         names = sorted({name for name in (*people, *paths, *files) if len(name) >= _SHORTEST_NAME}, key=len)
         words = [rf"(?<![^\W_]){re.escape(name)}(?![^\W_])" for name in reversed(names)]
         self._identifiers = re.compile("|".join([*words, _ABSOLUTE_PATH]), re.IGNORECASE)
+        bad = self.attributes.get("bad")
         kept = {name: self.attributes[name] for name in _KEPT if name in self.attributes}
         self.attributes = {**kept, "results": self.without_names(kept["results"]), "investigators": []}
+        if bad:
+            self.attributes["bad"] = self.without_names(bad)
         for variables in (self.sampled, self.controls):
             variables.update({key: _Scrubbed(self, key, each.group) for key, each in variables.items()})
 

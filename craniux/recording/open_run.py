@@ -14,6 +14,7 @@ from craniux import wire
 from craniux.errors import CraniuxError
 from craniux.messages.records import EndRecord
 from craniux.messages.status import ClosedRun
+from craniux.places import run_stem
 from craniux.recording.accounts import ENGINE_ROLES, Attendance
 from craniux.recording.journal import SUFFIX, JournalWriter
 from craniux.recording.records import RECORD_KINDS, ROLE_NAMES, Stamp
@@ -26,8 +27,7 @@ log = logging.getLogger("craniux")
 
 def create_journal(folder: Path, header: dict[str, Any], elsewhere: Iterable[str] = ()) -> JournalWriter:
     """A journal under the next run number that no file of this subject and session has, here or `elsewhere`."""
-    subject = re.sub(r"[^\w-]+", "_", header["subject"]).strip("_-")[:48] or "subject"
-    stem = f"{subject}_S{header['session']:03}R"
+    stem = run_stem(header["subject"], header["session"]) + "R"
     pattern = re.compile(re.escape(stem) + r"(\d+)", re.IGNORECASE)
     taken = [int(found[1]) for name in (*os.listdir(folder), *elsewhere) if (found := pattern.match(name))]
     number = max(taken, default=0) + 1

@@ -80,6 +80,7 @@ class Run:
     """An open run. Variables are named as in `application.position` or `acquisition.ar-spectrum.order`.
 
     `run[key]` gives a `Variable`. `raw` is the samples as they came, and `rate`, `channels` and `unit` describe them.
+    `source_channels` are the channels' names in the source, and `positions` their places on a head of radius 1.
     `attributes` holds the subject, the seed and the other attributes of the file.
     """
 
@@ -103,6 +104,8 @@ class Run:
         self.scale = np.asarray(described.get("scale", 1.0))
         self.channels: list[str] = described.get("channel_names", [])
         self.channel_units: list[str] = described.get("channel_units") or [self.unit] * len(self.channels)
+        self.source_channels: list[str] = described.get("source_channel_names") or self.channels
+        self.positions = np.array(described.get("channel_positions", np.full((len(self.channels), 3), np.nan)))
 
     def __enter__(self) -> Self:
         return self

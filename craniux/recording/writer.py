@@ -14,11 +14,13 @@ from craniux import wire
 from craniux.errors import CraniuxError
 from craniux.messages import records
 from craniux.messages.parts import PartDescription
+from craniux.numerics import montage
 from craniux.places import sync_folder
 from craniux.recording.accounts import ENGINE_ROLES, Attendance, BlockRanges, shortfall_by_clock
 from craniux.recording.columns import BYTES, TEXT, Column, Series, storable, to_json
 from craniux.recording.journal import JournalReader
 from craniux.recording.records import RECORD_KINDS, ROLE_NAMES, Stamp
+from craniux.recording.remarks import EXPERIMENTER
 from craniux.wire import Array
 
 FORMAT_VERSION = 1
@@ -65,7 +67,10 @@ class RunWriter:
         self._next_sample = 0
         self._open_timing: tuple[int, int] | None = None
         self._events: list[list[Any]] = []
+        # The block, sample and text of each note. A later record of the same note changes only its text.
+        self._remarks: dict[tuple[str, str], list[Any]] = {}
         self._source: dict[str, Any] = {}
+        self._montage: dict[str, Any] = {}
         self.records = self.blocks = self.lost_samples = self.refused = 0
         for role in ENGINE_ROLES:
             for name in ("sampled", "controls"):
@@ -186,6 +191,11 @@ class RunWriter:
             self._declared["processing/sampled/control"].update(unit=signal["unit"], channel_names=signal["channels"])
         elif part["kind"] == "acquisition":
             self._source = signal
+            places = montage.places(signal["channels"], part["values"].get("channel_positions", {}))
+            self._montage = {
+                "source_channel_names": part.get("source_channels"),
+                "channel_positions": places if np.isfinite(places).any() else None,
+            }
         elif part["kind"] == "application":
             self._declared["application/sampled/invalid"] = {
                 "help": "Why the block was invalid; empty if it was valid."
@@ -281,7 +291,11 @@ class RunWriter:
                 value = {"parts": [str(part) for part in value]}
             self._variable(path).add(record.block, value)
         for kind, source, text, *data in record.events:
-            self._event(record.block, record.sample, kind, source, text, data=to_json(data[0]) if data else "")
+            if source == EXPERIMENTER and data:
+                first = self._remarks.setdefault((kind, to_json(data[0])), [record.block, record.sample, ""])
+                first[2] = text
+            else:
+                self._event(record.block, record.sample, kind, source, text, data=to_json(data[0]) if data else "")
 
     def _variable(self, path: str) -> Series:
         if path not in self._series:
@@ -310,6 +324,11 @@ class RunWriter:
             text = f"{self.damaged_bytes} bytes of the journal were damaged or cut short, and skipped."
             self._event(self._blocks["raw"].last, None, "fault", "recorder", text)
         self._close_timing(-1)
+        for (kind, data), (block, sample, text) in self._remarks.items():
+            last = (self._first_sample or 0) + max(0, self._rows - 1)
+            self._event(block, min(sample, last), kind, EXPERIMENTER, text, data=data)
+            if kind == "bad" and text:
+                self._attributes["bad"] = text
         self._take_stock()
         self._write_events()
         self._flush_raw()
@@ -366,6 +385,7 @@ class RunWriter:
                     "scale": scale[0] if len(set(scale)) == 1 else scale,
                     "channel_names": source["channels"],
                     "channel_units": source["channel_units"],
+                    **self._montage,
                 },
             )
         results = {name: value for role in ENGINE_ROLES for name, value in self._results.get(role, {}).items()}
@@ -398,5 +418,5 @@ def _set_attributes(target: Any, attributes: dict[str, Any]) -> None:
             target.attrs[name] = storable(value)
         elif isinstance(value, list) and value and isinstance(value[0], str):
             target.attrs[name] = np.array([storable(each) for each in value], dtype=TEXT)
-        elif value is not None and value != []:
+        elif value is not None and not (isinstance(value, list) and not value):
             target.attrs[name] = value

@@ -3,14 +3,17 @@
 import time
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from craniux import wire
+from craniux.electrodes.judge import ElectrodeJudge
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
 from craniux.engine.live_source import Feed, LiveSource
 from craniux.engine.verdicts import FLAT
+from craniux.errors import CraniuxError
 from craniux.messages import to_engine
 from craniux.messages.blocks import BlockAnswer, BlockSkipped, RingMessage
 from craniux.messages.records import BlockRecord, FramesRecord, RawRecord
@@ -19,11 +22,14 @@ from craniux.messages.states import RingState
 from craniux.messages.status import EngineStatus, RingStatus
 from craniux.messages.to_parent import SpareWanted
 from craniux.messages.to_recorder import Position
+from craniux.messages.views import Electrodes
 from craniux.ring.checkpoints import Checkpoint, RingCheckpoint
 from craniux.ring.clock import SampleClock
 from craniux.ring.engine_process import EngineProcess
+from craniux.ring.preview import Preview
 from craniux.ring.producer import BlockProducer
 from craniux.ring.protocol import Protocol
+from craniux.ring.watching import SubjectWatch
 from craniux.signals import Signal
 from craniux.transport.child import Parent
 
@@ -31,6 +37,12 @@ _IDLE_MS = 100
 _RESEND_NS = 300_000_000
 # The raw samples of this long fit in the buffer for the recorder, whatever its configured size.
 _BUFFERED_SECONDS = 5.0
+_PREVIEW_MS = 15
+_CHOICES = "The examples are kept. Repeat this step or an earlier one, or go on to the next."
+_NO_DISPLAY = (
+    "The subject's display is closed, hidden or frozen, so the task is paused. Open it again. "
+    "To go on without it, resume the session while it is running."
+)
 
 
 def _epoch_ns() -> int:
@@ -57,7 +69,13 @@ class AcquisitionProcess(EngineProcess):
 
     def __init__(self, setup: to_engine.EngineSetup, parent: Parent) -> None:
         super().__init__(setup, parent)
-        self.producer = BlockProducer(Protocol(setup.protocol), setup.virtual_display, setup.seconds)
+        protocol = Protocol(setup.protocol, paced=not setup.fast)
+        self.producer = BlockProducer(protocol, setup.display != "required", setup.seconds)
+        self._watch = SubjectWatch(enabled=setup.display != "optional" and not setup.fast)
+        self._preview: Preview | None = None
+        # After a restart no copy of the source is played until the next resume, since the source may be what crashed.
+        self._may_copy_source = True
+        self.views.maker.read_electrodes = self._read_electrodes
         self.state: RingState = "idle"
         self.cause = ""
         self._feed: Feed | None = None
@@ -79,10 +97,12 @@ class AcquisitionProcess(EngineProcess):
         if self.ready and not replaced and self.chain.slots[""].parameters() == chain.slots[""].parameters():
             return chain.preflight(None, source=self.chain.slots[""])
         # The new source may need the old one's port.
+        self._end_preview()
         self._close_feed()
         return chain.preflight(None)
 
     def take_up_hardware(self, checkpoint: Checkpoint | None) -> None:
+        self._end_preview()
         old = getattr(self.producer, "chain", None)
         if old and old.engine is not self.chain.engine and not isinstance(old.engine, LiveSource):
             old.engine.close()
@@ -91,6 +111,7 @@ class AcquisitionProcess(EngineProcess):
             producer.protocol, producer.next_sample = saved.protocol, saved.next_sample
             producer.elapsed, producer.lost_samples = saved.elapsed, saved.lost_samples
             self._overruns, self._earlier_epoch_ns = saved.overruns, saved.epoch_ns
+            self._watch.expected, self._may_copy_source = saved.expects_display, False
         self._attach()
         if self._feed and not self.setup.as_thread:
             self.parent.tell(SpareWanted())
@@ -103,6 +124,7 @@ class AcquisitionProcess(EngineProcess):
         self._clock = SampleClock(signal.rate)
 
     def _attach(self) -> None:
+        self._end_preview()
         if isinstance(self.chain.engine, LiveSource) and not self._feed:
             self._feed = Feed(self.chain.engine, self.chain.source_signal, self.inbox.wake)
         self.producer.attach(self.chain, self._feed)
@@ -118,6 +140,7 @@ class AcquisitionProcess(EngineProcess):
 
     def release_hardware(self) -> None:
         self.on_pause(to_engine.Pause())
+        self._end_preview()
         self._close_feed()
         if not isinstance(self.chain.engine, LiveSource):
             self.chain.engine.close()
@@ -125,7 +148,7 @@ class AcquisitionProcess(EngineProcess):
     def ring_checkpoint(self) -> RingCheckpoint:
         producer = self.producer
         position = (producer.protocol, producer.next_sample, producer.elapsed, producer.lost_samples)
-        return RingCheckpoint(*position, producer.judge.codes, self._overruns, _epoch_ns())
+        return RingCheckpoint(*position, producer.judge.codes, self._overruns, _epoch_ns(), self._watch.expected)
 
     def repeat_news(self) -> None:
         super().repeat_news()
@@ -133,6 +156,45 @@ class AcquisitionProcess(EngineProcess):
 
     def is_timed_by_clock(self) -> bool:
         return isinstance(self.chain.engine, LiveSource) and not self.chain.engine.knows_its_losses()
+
+    def record_now(self, event: list[Any]) -> None:
+        """At the sample that the source is taking now, which the ring has yet to reach."""
+        producer, sample = self.producer, self.producer.next_sample
+        if self.state == "running" and not self.fast:
+            newest = sample + (self._feed.waiting if self._feed else producer.signal.block_size)
+            sample = min(newest, max(sample, self._clock.sample_at(time.perf_counter_ns(), sample)))
+            self.views.maker.add_marker(sample, event[2])
+        self.records.add_event(event, sample)
+
+    # While no run is open
+
+    def _show_preview(self) -> int:
+        if not self._preview:
+            self._preview = Preview(self.chain, self._feed, self.producer.judge.trained, self._may_copy_source)
+        if block := self._preview.take():
+            self.views.publish_preview(block)
+        return _PREVIEW_MS
+
+    def _end_preview(self) -> None:
+        if self._preview:
+            self._preview.close()
+            self.views.maker.drop_rows()
+        self._preview = None
+
+    def _judge_and_verdicts(self) -> tuple[ElectrodeJudge, dict[str, str]]:
+        if self._preview and self._preview.is_flowing:
+            return self._preview.judge, self._preview.judge.status()
+        judge = self.producer.judge
+        return judge, judge.status(judging=self.state == "running" and not self._source_is_silent())
+
+    def _read_electrodes(self) -> Electrodes:
+        judge, verdicts = self._judge_and_verdicts()
+        rms, mains = judge.levels()
+        kilohms = self._feed.kilohms if self._feed else np.full(len(rms), np.nan)
+        names = self.producer.signal.channels
+        return Electrodes(
+            kind=judge.kind, verdicts=[verdicts[name] for name in names], rms=rms, mains=mains, kilohms=kilohms
+        )
 
     # The loop
 
@@ -143,6 +205,8 @@ class AcquisitionProcess(EngineProcess):
             if time.perf_counter_ns() >= in_ring.resend_ns:
                 self._send_again(in_ring)
             return _IDLE_MS
+        if self.state == "idle" and self.ready and not (self.records.run or self.fast or self._source_is_closed):
+            return self._show_preview()
         if self.state != "running" or self.error or not self.next_role:
             return _IDLE_MS
         if self._held_until and time.monotonic() < self._held_until:
@@ -188,6 +252,11 @@ class AcquisitionProcess(EngineProcess):
         )
         return False
 
+    @property
+    def _source_is_closed(self) -> bool:
+        """As it is while another has its preflight."""
+        return isinstance(self.chain.engine, LiveSource) and not self._feed
+
     def _source_is_silent(self) -> bool:
         return bool(self._feed and self._feed.problem)
 
@@ -199,7 +268,7 @@ class AcquisitionProcess(EngineProcess):
     def _launch(self) -> None:
         producer = self.producer
         assert self.next_role is not None
-        step_before = producer.protocol.position
+        turn_before = producer.protocol.turn
         if not producer.prepare():
             self.state = "ended"
             return
@@ -216,7 +285,8 @@ class AcquisitionProcess(EngineProcess):
         self._age_ns = now - taken_ns
         if self._age_ns > self._stale_ns and not self.fast:
             block.invalid = block.invalid or "stale"
-        raw, raw_record = block.signal, producer.commit(block)
+        from_backlog = bool(self._feed and self._feed.ready) and self._age_ns > self._stale_ns
+        raw, raw_record = block.signal, producer.commit(block, self._watch.hindrance(block.seconds, from_backlog))
         raw_record.arrived_ns = arrived_ns
         self.records.next_index, self.records.next_sample = producer.next_index, producer.next_sample
         if not self.batches_records:
@@ -234,7 +304,7 @@ class AcquisitionProcess(EngineProcess):
         self._in_ring = _BlockInRing(
             block, raw, message, arrived_ns, taken_ns, sent_ns, sent_ns + _RESEND_NS, unsent_raw
         )
-        if producer.protocol.position != step_before or raw_record.lost:
+        if producer.protocol.turn != turn_before or raw_record.lost:
             self.checkpoint()
 
     def settle(self) -> None:
@@ -290,11 +360,14 @@ class AcquisitionProcess(EngineProcess):
     def on_start_ring(self, request: to_engine.StartRing) -> Position:
         producer = self.producer
         producer.start_run(request.run)
-        producer.protocol.optional_roles = request.optional_roles
+        producer.protocol.optional_roles, producer.protocol.attended = request.optional_roles, request.attended
         if request.repeat_step:
-            producer.protocol.repeat_step()
+            producer.protocol.restart_step()
         away_since_ns = self._take_up_position(request.restart) if request.restart else None
         if request.running:
+            self._end_preview()
+            self._watch.note_start()
+            self._may_copy_source = self._may_copy_source or not request.restart
             if self._feed:
                 self._feed.keep(True, away_since_ns)
             self._clock = SampleClock(producer.signal.rate)
@@ -328,6 +401,28 @@ class AcquisitionProcess(EngineProcess):
         text = f"All processes died at once. Up to {count} blocks before this one may have run without a record."
         self.records.report("warning", "acquisition", text, {"blocks": count})
 
+    def on_steer(self, request: to_engine.Steer) -> int:
+        protocol, now = self.producer.protocol, self.producer.elapsed
+        if request.turn not in (None, protocol.turn):
+            raise CraniuxError("The protocol has just moved on, so nothing was changed.")
+        if request.move == "next":
+            protocol.go_on(now)
+        elif request.move == "repeat":
+            protocol.go_to(request.step, request.afresh, now)
+        elif self.fast:
+            raise CraniuxError("An unpaced session waits for nobody. Run it without --fast.")
+        else:
+            protocol.waits_always = request.move == "wait for me"
+        text = f"{request.move} {request.step}".strip() + ", afresh" * request.afresh
+        self.records.add_event(["steering", "experimenter", text])
+        self.checkpoint()
+        return protocol.turn
+
+    def on_do_without_display(self, request: to_engine.DoWithoutDisplay) -> None:
+        if self._watch.lacks_display:
+            self._watch.expected = False
+            self.records.report("warning", "experimenter", "The task goes on without the subject's display.")
+
     def on_send_again(self, request: to_engine.SendAgain) -> None:
         if self._in_ring:
             self._send_again(self._in_ring)
@@ -349,6 +444,7 @@ class AcquisitionProcess(EngineProcess):
 
     def on_display_report(self, request: to_engine.DisplayReport) -> to_engine.DisplayNews:
         self.require_chain()
+        self._watch.hear(request)
         if request.frames and self.records.run and request.number > self._frame_reports.get(request.display, -1):
             self._frame_reports[request.display] = request.number
             self.records.put(FramesRecord(frames=np.array(request.frames, dtype=np.int64)))
@@ -398,14 +494,22 @@ class AcquisitionProcess(EngineProcess):
                 "age_ms": self._age_ns / 1e6,
                 "overruns": self._overruns,
             }
+            judge, ring.channels = self._judge_and_verdicts()
             ring.source = {
                 "rate": producer.signal.rate,
                 "effective_rate": self._feed.effective_rate if self._feed else None,
-                "flat_channels": [name for name, cause in producer.judge.report.verdicts.items() if cause == FLAT],
-                "electrode_kind": producer.judge.kind,
+                "flat_channels": [name for name, cause in judge.report.verdicts.items() if cause == FLAT],
+                "electrode_kind": judge.kind,
+                "live": self._feed is not None,
             }
-            ring.channels = producer.judge.status(judging=self.state == "running" and not self._source_is_silent())
-            status.alarms += producer.electrode_alarms()
+            ring.source_is_silent = self._source_is_silent()
+            if self.state == "running":
+                ring.paused = "no signal" if ring.source_is_silent else producer.paused
+            if producer.protocol.trouble:
+                status.alarms.append(f"{producer.protocol.trouble} {_CHOICES}")
+            if self._watch.lacks_display:
+                status.alarms.append(_NO_DISPLAY)
+            status.alarms += producer.electrode_alarms(judge)
             if self._feed and self._feed.problem:
                 status.alarms.append(self._feed.problem)
             if (

@@ -41,6 +41,7 @@ class RingCheckpoint(Struct):
     verdicts: Array
     overruns: int
     epoch_ns: int
+    expects_display: bool
 
 
 class _KeptExamples(Struct):

@@ -103,6 +103,9 @@ class EngineProcess:
     def is_timed_by_clock(self) -> bool:
         return False
 
+    def record_now(self, event: list[Any]) -> None:
+        self.records.add_event(event)
+
     # The loop
 
     def serve(self, common_requests: object) -> None:
@@ -255,6 +258,7 @@ class EngineProcess:
         if self.ready:
             status.actions = self.chain.running_actions() | self.jobs.progress()
             status.failures, status.trials = self.chain.known_failures(), self.chain.activity.trials
+            status.examples = len(self.chain.slots[""].example_stores().get("examples", ()))
             status.results = self._results() if results else None
         return status
 

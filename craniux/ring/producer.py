@@ -13,13 +13,22 @@ from craniux.electrodes.telling import VerdictLog, describe
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
 from craniux.engine.live_source import Feed
-from craniux.engine.verdicts import Report
+from craniux.engine.verdicts import PAUSED, Report
 from craniux.errors import CraniuxError
 from craniux.messages.blocks import BlockAnswer
 from craniux.messages.inputs import SourceFacts
 from craniux.messages.records import RawRecord
+from craniux.messages.states import Pause
 from craniux.ring.protocol import Protocol
 from craniux.ring.stimuli import PendingStimuli
+
+_PAUSE_EVENTS = {
+    "waiting": "The task waits for the experimenter.",
+    "no display": "The task is paused, since no display shows it.",
+    "no signal": "The task was paused, since no blocks came.",
+    "": "The task goes on.",
+}
+_NOTICES = {"waiting": "Please wait.", "no display": "Paused", "no signal": "Paused"}
 
 
 class BlockProducer:
@@ -34,6 +43,7 @@ class BlockProducer:
         self.run = 1
         self.next_index = self.next_sample = self.lost_samples = 0
         self.elapsed = 0.0
+        self.paused: Pause = ""
         self.feedback = b""
         self.arrived_ns = 0
         self._blocks_in_run = 0
@@ -112,8 +122,10 @@ class BlockProducer:
         self.chain.engine.process(block)
         return delivery.samples
 
-    def commit(self, block: Block) -> RawRecord:
-        """Count the block as taken, and return the record of its raw samples."""
+    def commit(self, block: Block, hindrance: Pause = "") -> RawRecord:
+        """Count the block as taken, and return the record of its raw samples. A `hindrance` pauses the task."""
+        if hindrance or self.paused or self.protocol.waiting:
+            self._pause(block, "waiting" if self.protocol.waiting else hindrance)
         self.next_index, self.next_sample = block.index + 1, block.sample + block.samples
         self.elapsed += block.samples / block.rate
         self._blocks_in_run += 1
@@ -131,10 +143,28 @@ class BlockProducer:
             record.markers = [marker.to_wire() for marker in block.markers]
             self.chain.inputs.append(
                 SourceFacts(
-                    record.markers, block.invalid, block.bad_channels, sent, block.verdicts, block.envelope.dropped
+                    record.markers,
+                    block.invalid,
+                    block.bad_channels,
+                    sent,
+                    block.verdicts,
+                    block.envelope.dropped,
+                    self.paused,
                 )
             )
         return record
+
+    def _pause(self, block: Block, cause: Pause) -> None:
+        if cause != self.paused:
+            self.chain.events.append(["pause", "protocol", _PAUSE_EVENTS[cause]])
+        if cause and not self.paused:
+            self.stimuli.interrupt(block.sample, block.rate)
+            self.stimuli.deliver(block)
+        self.paused = block.envelope.paused = cause
+        if cause:
+            block.invalid = block.invalid if block.invalid == "gap" else PAUSED
+            block.envelope.notice = self.protocol.instructions or _NOTICES[cause]
+            self.protocol.began += block.seconds
 
     def take_unread(self, samples: int) -> Iterator[RawRecord]:
         """At the end of a run: the records of whole blocks from the feed, which no engine will see."""
@@ -151,6 +181,9 @@ class BlockProducer:
 
     def _judge_electrodes(self, block: Block) -> None:
         judge, envelope = self.judge, block.envelope
+        if block.bad_channels and self.chain.engine.rename_channels:
+            names = dict(zip(self.chain.slots[""].source_channels, self.signal.channels, strict=True))
+            block.bad_channels = [names.get(name, name) for name in block.bad_channels]
         judge.judge(block)
         if judge.caveat:
             self.chain.events.append(["warning", "acquisition", judge.caveat])
@@ -169,8 +202,8 @@ class BlockProducer:
     def _renewal(self) -> str:
         return self.judge.trained.renewal if self.judge.trained else ""
 
-    def electrode_alarms(self) -> list[str]:
-        return describe(self.judge.report.verdicts, self._renewal)
+    def electrode_alarms(self, judge: ElectrodeJudge) -> list[str]:
+        return describe(judge.report.verdicts, self._renewal)
 
     def accept(self, answer: BlockAnswer) -> None:
         """Take the application's answer to the last block."""

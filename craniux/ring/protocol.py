@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from craniux import wire
+from craniux.errors import CraniuxError, unknown
 from craniux.messages.blocks import Envelope, Order
-from craniux.messages.inputs import CallAction, SetParameters
+from craniux.messages.inputs import CallAction, CutShort, SetParameters
 from craniux.messages.status import ProtocolStatus
 from craniux.schema import EvaluationStep, Step
 
@@ -16,11 +17,19 @@ _RECENT_SECONDS = 5.0
 
 @dataclass
 class Protocol:
-    """`steps` are those of the session file. `optional_roles` run another engine than the protocol was written for."""
+    """`steps` are those of the session file. `optional_roles` run another engine than the protocol was written for.
+
+    `position` is the step that began last. Once that is done, `target` comes next, or else the one after it.
+    """
 
     steps: list[Step] = field(default_factory=list)
     optional_roles: list[str] = field(default_factory=list)
+    paced: bool = False
+    # Whether someone is there to end a wait, and whether they want one before every step.
+    attended: bool = False
+    waits_always: bool = False
     position: int = -1
+    target: int | None = None
     began: float = 0.0
     trials_before: int = 0
     trials: int = 0
@@ -29,10 +38,23 @@ class Protocol:
     orders: list[Order] = field(default_factory=list)
     # Those of the last few seconds, each with its time.
     recent_orders: list[tuple[float, Order]] = field(default_factory=list)
+    # For each action, the step that called it last.
+    callers: dict[str, int] = field(default_factory=dict)
     attempts: dict[int, int] = field(default_factory=dict)
+    # Steps that are marked to be skipped, and were asked for all the same.
+    unskipped: list[int] = field(default_factory=list)
     step_done: bool = True
+    ending_early: bool = False
+    waiting: bool = False
+    # For the step that comes next: whether its wait is over, and whether it keeps the examples that there are.
+    released: bool = False
+    keeps_examples: bool = False
+    # Counts each step and each wait, so that a request for one does not hit the next.
+    turn: int = 0
     wants_new_run: bool = False
     ended: bool = False
+    # Why it waits for a choice; and why it asks the session to stop, or if it `suspends` to do that.
+    trouble: str = ""
     failure: str = ""
     suspends: bool = False
 
@@ -49,27 +71,64 @@ class Protocol:
                 [{name: value} for name, value in values.items()] if role in self.optional_roles else [values]
             )
         ]
-        inputs += [(key.partition(".")[0], CallAction(key.partition(".")[2])) for key in step.do]
+        for key in step.do:
+            role, _, name = key.partition(".")
+            keeps = self.keeps_examples and self.callers.get(key) == self.position
+            inputs.append((role, CallAction(name, keeps_examples=keeps)))
         return [Order(role, given, role in self.optional_roles) for role, given in inputs]
 
+    def _is_skipped(self, place: int) -> bool:
+        return self.steps[place].skip and place not in self.unskipped
+
+    @property
+    def _upcoming(self) -> int:
+        """The number of steps, if none is left."""
+        if self.target is not None:
+            return self.target
+        later = range(self.position + 1, len(self.steps))
+        return next((place for place in later if not self._is_skipped(place)), len(self.steps))
+
+    @property
+    def _is_attended(self) -> bool:
+        return self.attended or self.waits_always
+
+    @property
+    def instructions(self) -> str:
+        """What the subject is to read now."""
+        shown = self.waiting and not self.trouble and self._upcoming < len(self.steps)
+        return self.steps[self._upcoming].instructions if shown else ""
+
+    def _waits_before(self, place: int) -> bool:
+        asks = place < len(self.steps) and (self.steps[place].wait_for_me or bool(self.steps[place].instructions))
+        return not self.released and (self.waits_always or (self.attended and asks))
+
     def advance(self, time: float) -> str | None:
-        """Before a block: enter the next step if this one is done, and return its name."""
-        if not self.step_done or not self.steps:
+        """Before a block: enter the next step if this one is done and nobody is waited for, and return its name."""
+        if not self.step_done or self.waiting or not self.steps:
             return None
-        self.position += 1
+        self.turn += 1
+        if self._waits_before(upcoming := self._upcoming):
+            self.waiting = True
+            return None
+        self.position, self.target, self.released = upcoming, None, False
         if self.position >= len(self.steps):
             self.ended = True
             return None
         step = self.steps[self.position]
-        self.began, self.trials_before, self.step_done = time, self.trials, False
+        self.began, self.trials_before, self.step_done, self.ending_early = time, self.trials, False, False
         self.wants_new_run = step.new_run
+        self._give(self.orders_of(step), time)
+        self.callers.update(dict.fromkeys(step.do, self.position))
+        self.keeps_examples = False
+        return step.name
+
+    def _give(self, orders: list[Order], time: float) -> None:
         self._forget_old_orders(time)
-        for order in self.orders_of(step):
+        for order in orders:
             self.order_count += 1
             order.number = self.order_count
             self.orders = [*self.orders, order]
             self.recent_orders.append((time, order))
-        return step.name
 
     def _forget_old_orders(self, time: float) -> None:
         self.recent_orders = [each for each in self.recent_orders if each[0] > time - _RECENT_SECONDS]
@@ -79,49 +138,115 @@ class Protocol:
         self._forget_old_orders(time)
         self.orders = [order for _, order in self.recent_orders] or self.orders
 
-    def repeat_step(self) -> None:
-        if 0 <= self.position < len(self.steps):
-            self.position, self.step_done = self.position - 1, True
+    def restart_step(self) -> None:
+        """After a restart has cost the step its work."""
+        if 0 <= self.position < len(self.steps) and self.target is None:
+            self._aim_at(self.position, released=True)
+
+    def _aim_at(self, place: int | None, released: bool = False) -> None:
+        self.target, self.released, self.step_done, self.waiting, self.trouble = place, released, True, False, ""
+
+    # What the experimenter asks for
+
+    def _require_begun(self) -> None:
+        if not self.steps:
+            raise CraniuxError("This session has no protocol, so there is no step to go to.")
+        if self.ended:
+            raise CraniuxError("The protocol has ended.")
+
+    def go_on(self, time: float) -> None:
+        """End a wait, pass over a failure, or end the step once the measurements and fits that it began are done."""
+        self._require_begun()
+        if self.waiting and not self.trouble:
+            self.waiting, self.released = False, True
+        elif self.position < 0:
+            raise CraniuxError("The protocol has not begun. Resume the session first.")
+        elif self.step_done:
+            self._aim_at(None, self.released)
+        else:
+            self.ending_early = True
+            self._cut_short(time)
+
+    def _cut_short(self, time: float) -> None:
+        actions = (key.partition(".") for key in self.steps[self.position].do)
+        self._give([Order(role, CutShort(name)) for role, _, name in actions if role == "application"], time)
+
+    def go_to(self, name: str, afresh: bool, time: float) -> None:
+        """Begin the named step, or again the one that began last. Its instructions are shown first."""
+        self._require_begun()
+        names = [step.name for step in self.steps]
+        if name and name not in names:
+            raise unknown("protocol step", name, names)
+        if not name and self.position < 0:
+            raise CraniuxError("No step has begun, so there is none to repeat.")
+        place = names.index(name) if name else self.position
+        if not self.step_done and place != self.position:
+            self._cut_short(time)
+        if afresh:
+            self._give([Order("processing", CallAction("clear_examples"), optional=True)], time)
+        # A training that was skipped needs the fit that follows it.
+        for later in range(place, len(self.steps)):
+            if not self.steps[later].skip:
+                break
+            self.unskipped.append(later)
+        self.keeps_examples = not afresh
+        self._aim_at(place, released=not (self._is_attended and self.steps[place].instructions))
+
+    # After a block
 
     def observe(self, time: float, feedback: bytes, envelope: Envelope) -> None:
-        """After a block, which ended at `time`: see whether the step is done or has failed."""
+        """The block ended at `time`. See whether the step is done or has failed."""
         self.trials = envelope.trials
         if len(envelope.orders) < len(self.orders):
-            # It set out before the orders were repeated.
+            # It set out before the orders were given or repeated.
             return
         self.orders = []
-        if not 0 <= self.position < len(self.steps):
+        if self.step_done or not 0 <= self.position < len(self.steps):
             return
         step = self.steps[self.position]
         for key, cause in envelope.failures.items():
             if key in step.do or key in step.set:
                 self._fail(step, cause)
                 return
-        self.step_done = (
+        served = self.ending_early or (
             time - self.began >= step.seconds - 1e-9
             and self.trials - self.trials_before >= step.trials
-            and not (step.wait and any(key in step.do for key in envelope.busy))
             and (not step.until or (step.until != UNTIL_STOPPED and bool(wire.unpack(feedback).get(step.until))))
         )
+        self.step_done = served and not (step.wait and any(key in step.do for key in envelope.busy))
 
     def _fail(self, step: Step, cause: str) -> None:
-        self.step_done = True
-        remedy = step.on_failure
+        self.step_done, remedy, text = True, step.on_failure, f"The protocol's step '{step.name}' failed. {cause}"
         self.attempts[self.position] = self.attempts.get(self.position, 0) + 1
-        names = [each.name for each in self.steps]
-        if remedy in names and self.attempts[self.position] < step.attempts:
-            self.position = names.index(remedy) - 1
+        places = {each.name: place for place, each in reversed([*enumerate(self.steps)]) if not self._is_skipped(place)}
+        if self._is_attended:
+            self.waiting, self.trouble, self.turn = True, text, self.turn + 1
+        elif remedy in places and self.attempts[self.position] < step.attempts:
+            self.target, self.keeps_examples = places[remedy], self.paced
         elif remedy != "continue":
-            self.failure = f"The protocol's step '{step.name}' failed. {cause}"
-            self.suspends = remedy == "suspend"
             # Resuming tries the step again.
-            self.position -= 1
+            self.failure, self.suspends, self.target = text, remedy == "suspend", self.position
 
     def progress(self, time: float) -> ProtocolStatus:
-        if not 0 <= self.position < len(self.steps):
-            return {"step": "", "number": 0, "steps": len(self.steps), "fraction": None}
-        step = self.steps[self.position]
-        parts = [(time - self.began, step.seconds), (self.trials - self.trials_before, step.trials)]
-        fractions = [min(1.0, max(0.0, done / needed)) for done, needed in parts if needed]
-        fraction = min(fractions, default=None)
-        return {"step": step.name, "number": self.position + 1, "steps": len(self.steps), "fraction": fraction}
+        steps, ahead = self.steps, self.waiting and not self.trouble
+        place = self._upcoming if ahead else self.position
+        played = [each for each in range(len(steps)) if not self._is_skipped(each)]
+        status: ProtocolStatus = {
+            "step": steps[place].name if place in played else "",
+            "number": played.index(place) + 1 if place in played else 0,
+            "steps": len(played),
+            "fraction": None,
+            "names": [step.name for step in steps],
+            "done": [step.name for step in steps[: max(0, place)]],
+            "last": steps[self.position].name if self.position in played else "",
+            "waiting": self.waiting,
+            "wait_for_me": self.waits_always,
+            "ending": self.ending_early and not self.step_done,
+            "instructions": self.instructions,
+            "failure": self.trouble,
+            "turn": self.turn,
+        }
+        if place in played and not self.waiting:
+            parts = [(time - self.began, steps[place].seconds), (self.trials - self.trials_before, steps[place].trials)]
+            status["fraction"] = min((min(1.0, max(0.0, done / need)) for done, need in parts if need), default=None)
+        return status

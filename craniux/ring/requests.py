@@ -103,7 +103,7 @@ class EngineRequests:
         )
 
     def on_record_event(self, request: to_engine.RecordEvent) -> bool:
-        self._records.add_event([request.kind, request.source, request.text])
+        self._process.record_now([request.kind, request.source, request.text, *filter(None, [request.data])])
         return self._process.ready
 
     def on_apply(self, request: to_engine.Apply) -> to_engine.Applied:

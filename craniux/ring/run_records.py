@@ -55,9 +55,9 @@ class RunRecords:
     def open_run(self, run: int, index: int) -> None:
         self.run, self.snapshot_due, self._run_began = run, True, (index, self.next_sample)
 
-    def add_event(self, event: list[Any]) -> None:
-        """Record an event that belongs to no block. Any thread may call it."""
-        self._loose_events.append(((self.next_index, self.next_sample), event))
+    def add_event(self, event: list[Any], sample: int | None = None) -> None:
+        """Record an event that belongs to no block, by default at the next block's start. Any thread may call it."""
+        self._loose_events.append(((self.next_index, self.next_sample if sample is None else sample), event))
 
     def report(self, kind: str, source: str, text: str, data: dict[str, Any] | None = None) -> None:
         """The same, and log it."""

@@ -21,6 +21,7 @@ from craniux.ring.main import serve
 from craniux.ring.stand_in import StandIn
 from craniux.session.kept import Kept
 from craniux.transport import child
+from craniux.transport.awake import StayAwake
 from craniux.transport.pulse import Pulse
 
 _START_SECONDS = 120.0
@@ -64,6 +65,7 @@ class ChildProcesses:
         self._kept = Kept()
         self._spare: subprocess.Popen[bytes] | None = None
         self._closing = False
+        self._awake: StayAwake | None = None
         self._log: deque[tuple[int, str, str]] = deque(maxlen=2000)
         self._closed = threading.Event()
         self.pulse = Pulse()
@@ -73,6 +75,8 @@ class ChildProcesses:
 
     def start(self, life: int, setup: AnySetup) -> None:
         role = setup.role
+        if setup.header.paced and not self._awake:
+            self._awake = StayAwake(screens=False)
         if old := self._lives.get(role):
             self._kill(old, "it was replaced")
             old.done.wait(5)
@@ -128,6 +132,8 @@ class ChildProcesses:
         deadline = time.monotonic() + 1
         for life in self._lives.values():
             life.done.wait(max(0.0, deadline - time.monotonic()))
+        if self._awake:
+            self._awake.release()
         self._stand_in.close()
         self.pulse.close()
         self._closed.set()

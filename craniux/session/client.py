@@ -11,7 +11,7 @@ from craniux.messages import to_session
 from craniux.messages.parts import PartDescription, Settings
 from craniux.messages.request import Address, Answer, Request
 from craniux.messages.status import LogLine, SessionStatus
-from craniux.messages.to_session import Changed, Suspended, ValuesSet
+from craniux.messages.to_session import Changed, LiveChange, Noted, Suspended, ValuesSet
 from craniux.session import directory
 from craniux.transport.calls import Link, NoAnswerError
 from craniux.transport.network import Network, diagnose
@@ -114,12 +114,40 @@ class Client:
         return self._call(to_session.Suspend())
 
     def resume(self) -> Changed:
-        """Open the next run."""
+        """Open the next run. In a run that is paused for lack of the subject's display, go on without that."""
         return self._call(to_session.Resume())
 
     def new_run(self) -> Changed:
         """Go on in a new run file, with no pause."""
         return self._call(to_session.NewRun())
+
+    def next(self) -> Changed:
+        """End a wait, or go on to the protocol's next step. A baseline or a fit that is under way ends first."""
+        return self._call(to_session.Steer("next"))
+
+    def repeat(self, step: str = "", afresh: bool = False) -> Changed:
+        """Start the last step again, or go to the named one. It adds to its examples, unless `afresh`."""
+        return self._call(to_session.Steer("repeat", step, afresh))
+
+    def wait_for_me(self, wanted: bool = True) -> Changed:
+        """Have the protocol wait for `next` before every step, or no longer."""
+        return self._call(to_session.Steer("wait for me" if wanted else "do not wait"))
+
+    def note(self, text: str, amends: int = 0) -> Noted:
+        """Record a note at the present sample. With the `number` of an earlier one as `amends`, replace its text."""
+        return self._call(to_session.Note(text, amends))
+
+    def mark_bad(self, reason: str) -> None:
+        """Mark the open run as bad, or else the last. An empty reason takes the mark back."""
+        self._call(to_session.MarkBad(reason))
+
+    def changes(self) -> list[LiveChange]:
+        """The `changes` of each `set` and `swap` so far, without the keys that the protocol sets."""
+        return self.connection.call(to_session.Changes(), _QUICK_SECONDS)
+
+    def save_session(self, path: str | Path) -> list[str]:
+        """Write the session file with those changes, on the launcher's host. Returns any warnings."""
+        return self._call(to_session.SaveSession(str(Path(path).absolute())))
 
     def swap(self, role: str, engine: str | Path, set: Mapping[str, Any] | None = None) -> Changed:
         """Replace a role's engine. `set` changes other keys with it, even the engines and stages of other roles."""

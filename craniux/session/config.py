@@ -11,7 +11,7 @@ from craniux.engine import registry
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, unknown
 from craniux.messages.parts import PartConfig, Settings
-from craniux.schema import About, Evaluation, Limits, NetworkTable, RecorderTable, Step, as_list, updated
+from craniux.schema import About, Evaluation, Limits, NetworkTable, RecorderTable, Step, as_list, checked, updated
 from craniux.session.saved import read_settings
 from craniux.text import resolve_path
 
@@ -224,13 +224,21 @@ class SessionConfig:
             setattr(self, top, updated(getattr(self, top), {rest: value}, f"{top}."))
 
     def _set_protocol(self, key: str, value: Any) -> None:
+        if not key and isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
+            self.protocol = [checked(Step, each, "protocol.") for each in value]
+            return
         steps = {step.name: step for step in self.protocol}
         name, _, setting = key.partition(".")
         wanted = [name] if key else [each for each in _names(value) if each != "none"]
         for missing in set(wanted) - steps.keys():
             raise unknown("protocol step", missing, steps, "protocol")
         if not key:
-            self.protocol = [steps[each] for each in wanted]
+            # A step that is named is wanted, and none can go back to one that is left out.
+            gone = steps.keys() - {*wanted, "continue", "suspend"}
+            self.protocol = [
+                updated(step, {"skip": False} | ({"on_failure": "stop"} if step.on_failure in gone else {}), "")
+                for step in map(steps.__getitem__, wanted)
+            ]
             return
         change = {setting: value}
         if setting.partition(".")[0] in ROLES:

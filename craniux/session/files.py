@@ -198,8 +198,23 @@ def session_table(config: SessionConfig) -> dict[str, Any]:
     return {**table, **{key: value for key, value in optional.items() if value}}
 
 
-def save_session(config: SessionConfig, path: Path) -> None:
+def save_session(config: SessionConfig, path: Path) -> list[str]:
+    """The file takes its name only once it has been read back. Returns warnings of what it will not do."""
     import tomli_w
 
+    if not path.suffix or (path.is_file() and path.suffix.casefold() != ".toml"):
+        raise CraniuxError(f"{path} is no name for a session file. Give one that ends in .toml.")
     with replacing(path) as partial:
-        partial.write_text(tomli_w.dumps(session_table(config)), encoding="utf-8")
+        try:
+            partial.write_text(tomli_w.dumps(session_table(config)), encoding="utf-8")
+            load_session(partial)
+        except (CraniuxError, TypeError, ValueError) as error:
+            cause = str(error).replace(f"{partial}: ", "")
+            raise CraniuxError(f"Nothing was saved, since the file would not open again. {cause}") from None
+    return [
+        f"{name}.{part_id + '.' * bool(part_id)}{key} is also in {role.loaded_from}, whose value wins."
+        for name, role in config.roles.items()
+        for part_id, saved in (role.loaded or {}).items()
+        for key, value in saved["parameters"].items()
+        if part_id in role.parts and role.parts[part_id].parameters.get(key, value) != value
+    ]

@@ -32,8 +32,11 @@ class EngineInstaller:
         """From the process, or if it cannot answer, as it last left them with its host."""
         return self._links.attempt(role, to_engine.Settings()) or self._saved_settings(role)
 
+    def packed_settings(self, role: str) -> bytes | None:
+        return self._links.processes[role].host.kept.packed(role, "settings")
+
     def _saved_settings(self, role: str) -> Settings:
-        packed = self._links.processes[role].host.kept.packed(role, "settings")
+        packed = self.packed_settings(role)
         return wire.unpack_as(Settings, packed) if packed else {}
 
     def is_live(self, key: str) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 from craniux.errors import CraniuxError
 from craniux.messages import to_session
 from craniux.messages.status import LogLine, SessionStatus
+from craniux.messages.to_session import LiveChange
 from craniux.session.client import Client
 from craniux.session.config import SessionConfig
 from craniux.session.files import load_session
@@ -51,6 +52,9 @@ class Session(Client):
 
     def log(self, after: int = 0) -> list[LogLine]:
         return self._thread.on_log(to_session.Log(after))
+
+    def changes(self) -> list[LiveChange]:
+        return self._thread.on_changes(to_session.Changes())
 
     def stop(self) -> None:
         self._thread.request_stop()
@@ -112,16 +116,19 @@ def start_session(
     windows: bool = False,
     suspended: bool = False,
     one_process: bool = False,
+    attended: bool | None = None,
 ) -> Session:
     """Start a session file or a preset, and return once it has passed preflight and runs.
 
     `set` changes its keys. It ends with its protocol or its file, or after `seconds` of signal. `fast` is unpaced.
     With `suspended` it waits for `resume`. With `one_process` the engines are threads, where a debugger reaches them.
+    An `attended` session waits for `next` where its protocol says so, and after a failed step. By default a session
+    is attended if it has an amplifier and `windows`.
     """
     if seconds is not None and not (math.isfinite(seconds) and seconds > 0):
         raise CraniuxError(f"A session cannot last {seconds} seconds. Give a positive number.")
     config = load_session(session, {**(set or {}), **({} if seed is None else {"seed": seed})})
-    thread = SessionThread(config, LaunchOptions(Path(out), seconds, fast, one_process, windows, suspended))
+    thread = SessionThread(config, LaunchOptions(Path(out), seconds, fast, one_process, windows, suspended, attended))
     thread.start()
     try:
         while not thread.started.wait(0.2):

@@ -1,5 +1,6 @@
 """Serves what clients ask of a session, on the session's thread. `Client` says what each request does."""
 
+import copy
 import logging
 import time
 from pathlib import Path
@@ -11,16 +12,17 @@ from craniux.errors import CraniuxError, unknown
 from craniux.messages import to_engine, to_session
 from craniux.messages.inputs import CallAction, LoadSettings, OutsideMessage, SetParameters
 from craniux.messages.parts import PartDescription, Settings
-from craniux.messages.to_session import Changed, Suspended, ValuesSet
+from craniux.messages.to_session import Changed, LiveChange, Noted, Suspended, ValuesSet
 from craniux.session.config import SessionConfig
-from craniux.session.files import session_table
+from craniux.session.files import save_session, session_table
 from craniux.session.installer import EngineInstaller
 from craniux.session.lifecycle import Lifecycle, StoppedError
 from craniux.session.links import ProcessLinks
+from craniux.session.remarks import Remarks
 from craniux.session.restarts import Restarter
 from craniux.session.runs import RunSequence
 
-_SECONDS_TO_CLOSE = 20.0
+_SECONDS_TO_CLOSE, _SECONDS_TO_STEER = 20.0, 1.0
 
 log = logging.getLogger("craniux.session")
 
@@ -40,9 +42,19 @@ class ClientRequests:
         installer: EngineInstaller,
         runs: RunSequence,
         restarter: Restarter,
+        remarks: Remarks,
     ) -> None:
         self._lifecycle, self._links, self._installer, self._runs = lifecycle, links, installer, runs
-        self._in_spite_of_deaths = restarter.in_spite_of_deaths
+        self._in_spite_of_deaths, self._remarks = restarter.in_spite_of_deaths, remarks
+        self._as_started = copy.deepcopy(installer.config)
+        # What clients have set or swapped. The keys that the protocol sets are left out, since they are no settings.
+        self.changes: list[LiveChange] = []
+
+    def _remember(self, changes: dict[str, Any], folder: str) -> None:
+        steered = {key for step in self._as_started.protocol for key in step.set} | {"processing.collect"}
+        if kept := {key.strip(): value for key, value in changes.items() if key.strip() not in steered}:
+            repeated = bool(self.changes) and self.changes[-1]["changes"].keys() == kept.keys()
+            self.changes = [*self.changes[: len(self.changes) - repeated], LiveChange(changes=kept, folder=folder)]
 
     def on_set(self, request: to_session.Set) -> ValuesSet:
         changes = request.changes
@@ -51,7 +63,9 @@ class ClientRequests:
             role, name = _role(key)
             by_role.setdefault(role, {})[name] = value
         if not (fixed := [key for key in changes if not self._installer.is_live(key)]):
-            return self._set_live(by_role)
+            answer = self._set_live(by_role)
+            self._remember(answer["values"], request.folder)
+            return answer
         if self._lifecycle.state == "running":
             remedy = (
                 f"Use: craniux ctl swap {_role(fixed[0])[0]} ENGINE"
@@ -98,7 +112,33 @@ class ClientRequests:
 
     def on_do(self, request: to_session.Do) -> Changed:
         role, name = _role(request.action)
-        return self._apply(role, CallAction(name, request.arguments))
+        ring, steps = self._links.engine_statuses["acquisition"].ring, self._installer.config.protocol
+        done = len(ring.protocol.get("done", ())) if ring and ring.protocol.get("step") else len(steps)
+        early = any(f"{role}.{name}" in step.do and not step.skip for step in steps[done + 1 :])
+        return self._apply(role, CallAction(name, request.arguments, early=early))
+
+    def on_steer(self, request: to_session.Steer) -> Changed:
+        """It returns once the next block has taken the move up, so that the status shows it."""
+        links = self._links
+        turn = links.call("acquisition", to_engine.Steer(request.move, request.step, request.afresh, request.turn))
+        deadline = time.monotonic() + _SECONDS_TO_STEER * (request.move in ("next", "repeat"))
+        while (ring := links.ask_status("acquisition").ring) and time.monotonic() < deadline:
+            if ring.protocol["turn"] != turn or ring.state != "running":
+                break
+            time.sleep(0.01)
+        return {"block": max(0, self._next_block() - 1)}
+
+    def on_note(self, request: to_session.Note) -> Noted:
+        return {"number": self._remarks.note(request.text, request.amends), "block": self._next_block()}
+
+    def on_mark_bad(self, request: to_session.MarkBad) -> None:
+        self._remarks.mark_bad(request.reason)
+
+    def on_save_session(self, request: to_session.SaveSession) -> list[str]:
+        config = self._as_started
+        for each in self.changes:
+            config = config.changed(each["changes"], each["folder"])
+        return save_session(config, Path(request.path))
 
     def on_send(self, request: to_session.Send) -> Changed:
         given = OutsideMessage(request.name, request.value)
@@ -121,6 +161,8 @@ class ClientRequests:
         return {"block": self._next_block(), "run": path}
 
     def on_resume(self, request: to_session.Resume) -> Changed:
+        if self._lifecycle.state == "running":
+            self._links.attempt("acquisition", to_engine.DoWithoutDisplay())
         self._in_spite_of_deaths(self._runs.resume)
         return {"block": self._next_block()}
 
@@ -137,7 +179,9 @@ class ClientRequests:
         for role in replaced:
             self._check_name(config, role)
         text = "; ".join(f"{key} = {value}" for key, value in changes.items())
-        return self._install(config, replaced, text)
+        answer = self._install(config, replaced, text)
+        self._remember(changes, request.folder)
+        return answer
 
     @staticmethod
     def _check_name(config: SessionConfig, role: str) -> None:

@@ -34,7 +34,8 @@ class RunSequence:
         self._lifecycle, self._links, self._installer, self.header = lifecycle, links, installer, header
         self.run = self._ended_run = 0
         self._repeat_step = False
-        self._next_events: deque[tuple[str, str]] = deque(maxlen=100)
+        self._next_events: deque[to_engine.RecordEvent] = deque(maxlen=1000)
+        self.attended = False
         self.closed: dict[int, ClosedRun] = {}
         self.began = to_recorder.Position()
 
@@ -70,7 +71,7 @@ class RunSequence:
         for role in ROLES:
             links.call(role, to_engine.ClearError())
         for event in self._next_events:
-            self._hand_to_a_role(*event)
+            self._hand_to_a_role(event)
         try:
             self.began = self.start_ring(self._ended_run + 1, repeat_step=self._repeat_step)
         except (DiedError, NoAnswerError):
@@ -86,7 +87,8 @@ class RunSequence:
     def start_ring(
         self, run: int, restart: to_engine.Restart | None = None, running: bool = True, repeat_step: bool = False
     ) -> to_recorder.Position:
-        request = to_engine.StartRing(run, self._installer.config.optional_roles, restart, running, repeat_step)
+        optional_roles = self._installer.config.optional_roles
+        request = to_engine.StartRing(run, optional_roles, restart, running, repeat_step, self.attended)
         position = self._links.call("acquisition", request)
         self.run = run
         return position
@@ -104,7 +106,7 @@ class RunSequence:
             time.sleep(0.005)
             paused = links.attempt("acquisition", to_engine.Pause())
         if cause:
-            self._hand_to_a_role("suspend", cause)
+            self._hand_to_a_role(to_engine.RecordEvent("suspend", "session", cause))
         for role in ROLES:
             links.attempt(role, to_engine.EndRun(self.run))
         self._ended_run = self.run
@@ -113,16 +115,18 @@ class RunSequence:
             self._lifecycle.cause = cause
 
     def record_event(self, kind: str, text: str) -> None:
-        """Between two runs it is kept for the next."""
-        if self._lifecycle.state == "suspended":
-            self._next_events.append((kind, text))
-        else:
-            self._hand_to_a_role(kind, text)
+        self.record(to_engine.RecordEvent(kind, "session", text))
 
-    def _hand_to_a_role(self, kind: str, text: str) -> None:
-        for role in ROLES:
-            if self._links.attempt(role, to_engine.RecordEvent(kind, "session", text), 1.0):
-                return
+    def record(self, event: to_engine.RecordEvent) -> None:
+        """Between two runs it is kept for the next."""
+        if self._lifecycle.state == "suspended" or not self._hand_to_a_role(event):
+            self._next_events.append(event)
+
+    def unrecorded(self, kind: str) -> list[to_engine.RecordEvent]:
+        return [event for event in self._next_events if event.kind == kind]
+
+    def _hand_to_a_role(self, event: to_engine.RecordEvent) -> bool:
+        return any(self._links.attempt(role, event, 1.0) for role in ROLES)
 
     def suspend_for_trouble(self, cause: str, fault: bool = True) -> None:
         """So that someone can put it right. Nobody attends an unpaced session, so that one ends."""
@@ -176,9 +180,9 @@ class RunSequence:
             if settled and poll.recorder and poll.recorder.open_runs:
                 self._links.attempt("recorder", to_recorder.CloseRuns(self._ended_run))
 
-    def await_file(self, seconds: float) -> str:
-        """The path of the run that has just ended, once its file is whole; empty if that takes longer."""
-        run, deadline = self.run, time.monotonic() + seconds
+    def await_file(self, seconds: float, run: int = 0) -> str:
+        """The path of a run that has ended, by default the last, once its file is whole; empty if that takes longer."""
+        run, deadline = run or self.run, time.monotonic() + seconds
         while run and run not in self.closed and time.monotonic() < deadline:
             time.sleep(0.02)
             self._links.refresh()

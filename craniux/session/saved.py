@@ -38,13 +38,14 @@ def _decode(table: dict[str, Any]) -> Any:
     return np.array(table["values"], np.empty(0, dtype).real.dtype).view(dtype).reshape(table["shape"])
 
 
-def write_settings(path: Path, role: str, settings: Settings) -> None:
+def write_settings(path: Path, role: str, settings: Settings, about: dict[str, Any] | None = None) -> None:
     """An older settings file is replaced. Any other file is left alone."""
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as file:
             if FORMAT.encode() not in file.read(200):
                 raise CraniuxError(f"{path} exists, and is not a settings file. Choose another name.")
-    content = {"format": FORMAT, "format_version": FORMAT_VERSION, "role": role, "parts": settings}
+    content: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION, "role": role}
+    content |= {"about": about, "parts": settings} if about else {"parts": settings}
     with replacing(path) as partial:
         partial.write_text(json.dumps(content, default=_encode, ensure_ascii=False), encoding="utf-8")
 

@@ -22,6 +22,7 @@ class LaunchOptions:
     one_process: bool = False
     windows: bool = False
     suspended: bool = False
+    attended: bool | None = None
 
 
 def new_header(config: SessionConfig, options: LaunchOptions) -> RunHeader:
@@ -73,6 +74,6 @@ def process_setup(
         shortcut=config.network.shortcut,
         preload=config.roles[role].slots(),
         protocol=config.protocol,
-        virtual_display=config.about.display != "required",
+        display=config.about.display,
         seconds=options.seconds,
     )

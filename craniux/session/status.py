@@ -6,6 +6,7 @@ from craniux.engine.roles import ROLES
 from craniux.messages.states import Health
 from craniux.messages.status import ProcessStatus, RingStatus, SessionStatus
 from craniux.session.companions import CompanionProcess
+from craniux.session.decoders import DecoderKeeper
 from craniux.session.installer import EngineInstaller
 from craniux.session.lifecycle import Lifecycle
 from craniux.session.links import ProcessHandle, ProcessLinks
@@ -21,12 +22,14 @@ def describe_session(
     installer: EngineInstaller,
     runs: RunSequence,
     companions: list[CompanionProcess],
+    keeper: DecoderKeeper,
 ) -> SessionStatus:
     config, engines = installer.config, links.engine_statuses
     ring = engines["acquisition"].ring or RingStatus()
     return SessionStatus(
         state=lifecycle.state,
         cause=lifecycle.failure or lifecycle.cause,
+        paused=ring.paused if lifecycle.state == "running" else "",
         name=config.name,
         subject=config.about.subject,
         session=config.about.session,
@@ -36,6 +39,8 @@ def describe_session(
         seconds=ring.seconds,
         lost_samples=ring.lost_samples,
         trials=engines["application"].trials,
+        examples=engines["processing"].examples,
+        decoder=keeper.newest,
         run=runs.run,
         runs=[run.path for _, run in sorted(runs.closed.items()) if run.path],
         processes={role: _describe_process(each, links, installer) for role, each in links.processes.items()},
@@ -48,7 +53,9 @@ def describe_session(
         actions={key: value for each in engines.values() for key, value in each.actions.items()},
         failures={key: cause for each in engines.values() for key, cause in each.failures.items()},
         results={key: value for each in engines.values() for key, value in (each.results or {}).items()},
-        alarms=_alarms(links, runs, companions) if lifecycle.state in ("running", "suspended") else [],
+        alarms=[*_alarms(links, runs, companions), *filter(None, [keeper.alarm])]
+        if lifecycle.state in ("running", "suspended")
+        else [],
     )
 
 
@@ -58,7 +65,7 @@ def _describe_process(process: ProcessHandle, links: ProcessLinks, installer: En
         pid=process.report.pid,
         host=process.host.name,
         engine=installer.config.roles[role].engine if role in ROLES else "hdf5",
-        health=_health(process),
+        health=_health(process, links),
         restarts=max(0, process.life - 1),
         revision=[installer.generation, process.life, links.engine_statuses[role].revision if role in ROLES else 0],
         address=list(inbox) if inbox else None,
@@ -66,12 +73,15 @@ def _describe_process(process: ProcessHandle, links: ProcessLinks, installer: En
     )
 
 
-def _health(process: ProcessHandle) -> Health:
+def _health(process: ProcessHandle, links: ProcessLinks) -> Health:
     if process.ended:
         return "down"
     if not process.has_answered:
         return "starting"
-    return "silent" if time.monotonic() - process.heard_at > _SILENT_SECONDS else "good"
+    if time.monotonic() - process.heard_at > _SILENT_SECONDS:
+        return "silent"
+    ring = links.engine_statuses["acquisition"].ring
+    return "no signal" if process.role == "acquisition" and ring and ring.source_is_silent else "good"
 
 
 def _alarms(links: ProcessLinks, runs: RunSequence, companions: list[CompanionProcess]) -> list[str]:

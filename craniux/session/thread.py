@@ -12,14 +12,17 @@ from craniux.errors import CraniuxError, explain
 from craniux.messages import to_engine, to_recorder, to_session
 from craniux.messages.status import LogLine, SessionStatus
 from craniux.messages.to_agent import AnySetup
+from craniux.messages.to_session import LiveChange
 from craniux.session import directory
 from craniux.session.companions import CompanionProcess
 from craniux.session.config import Part, SessionConfig
+from craniux.session.decoders import DecoderKeeper
 from craniux.session.encryption import lab_key
 from craniux.session.installer import EngineInstaller
 from craniux.session.lifecycle import Lifecycle, StoppedError
 from craniux.session.links import PROCESSES, ProcessLinks
 from craniux.session.logbook import Logbook
+from craniux.session.remarks import Remarks
 from craniux.session.requests import ClientRequests
 from craniux.session.restarts import Restarter
 from craniux.session.runs import RunSequence
@@ -56,9 +59,12 @@ class SessionThread(threading.Thread):
         self._installer = EngineInstaller(self._links, config)
         self.runs = RunSequence(self.lifecycle, self._links, self._installer, new_header(config, options))
         self._restarter = Restarter(self.lifecycle, self._links, self._installer, self.runs, self._setup_of)
-        self._requests = Handlers(
-            ClientRequests(self.lifecycle, self._links, self._installer, self.runs, self._restarter)
+        self._remarks = Remarks(self.lifecycle, self.runs, is_local=not config.recorder.host)
+        self._keeper = DecoderKeeper(self.runs.header, config.roles["processing"].loaded)
+        self._served = ClientRequests(
+            self.lifecycle, self._links, self._installer, self.runs, self._restarter, self._remarks
         )
+        self._requests = Handlers(self._served)
         self._companions: list[CompanionProcess] = []
         self._companion_log: deque[tuple[str, str]] = deque(maxlen=5000)
         self._results_at = 0.0
@@ -111,9 +117,19 @@ class SessionThread(threading.Thread):
             cleanup.callback(self._companions[-1].close)
         for companion in self._companions:
             self._await_companion(companion)
+        self.runs.attended = self._is_attended()
         if not self.options.suspended:
             self._restarter.in_spite_of_deaths(self.runs.resume)
         self._tend()
+
+    def _is_attended(self) -> bool:
+        """Unless it was said: whether there is an amplifier, and a launcher window in which to end a wait."""
+        if self.options.fast or self.options.attended is not None:
+            return bool(self.options.attended) and not self.options.fast
+        has_windows = any(each.name == _WINDOWS and each.status()["health"] == "good" for each in self._companions)
+        chosen = self._installer.config.companions.get(_WINDOWS, Part(_WINDOWS)).parameters.get("open", "launcher")
+        ring = self._links.ask_status("acquisition").ring if has_windows and "launcher" in chosen else None
+        return bool(ring and ring.source.get("live"))
 
     def _setup_of(self, role: str) -> AnySetup:
         restarted = self._links.processes[role].life > 0
@@ -178,6 +194,7 @@ class SessionThread(threading.Thread):
             poll = self.runs.poll(results)
             self._restarter.finish_wiring(poll.engines)
             self.runs.react_to(poll)
+            self._keep_decoder()
             for news in filter(None, (companion.tend() for companion in self._companions)):
                 log.warning("%s", news)
                 self.runs.record_event("restart", news)
@@ -188,12 +205,19 @@ class SessionThread(threading.Thread):
             log.error("A check on the processes failed, and will be repeated. %s", explain(error))
         self._publish()
 
+    def _keep_decoder(self, last: bool = False) -> None:
+        ring, packed = self._links.engine_statuses["acquisition"].ring, self._installer.packed_settings("processing")
+        folder = self.options.out if self._installer.config.recorder.host else Path(self.recording_folder)
+        self._keeper.look(packed, ring.protocol.get("done", []) if ring else [], folder.absolute(), last)
+
     def _publish(self) -> None:
         self._links.refresh()
         for lines in [*(host.log for host in self._links.hosts.values()), self._companion_log]:
             while lines and self._logbook:
                 self._logbook.relay(*lines.popleft())
-        self.status = describe_session(self.lifecycle, self._links, self._installer, self.runs, self._companions)
+        self.status = describe_session(
+            self.lifecycle, self._links, self._installer, self.runs, self._companions, self._keeper
+        )
 
     @property
     def recording_folder(self) -> str:
@@ -204,6 +228,12 @@ class SessionThread(threading.Thread):
 
     def on_log(self, request: to_session.Log) -> list[LogLine]:
         return self._logbook.lines_after(request.after) if self._logbook else []
+
+    def on_changes(self, request: to_session.Changes) -> list[LiveChange]:
+        return self._served.changes
+
+    def on_halt(self, request: to_session.Halt) -> None:
+        self._halt_devices(self.status)
 
     def on_stop(self, request: to_session.Stop) -> SessionStatus:
         self.request_stop()
@@ -219,6 +249,9 @@ class SessionThread(threading.Thread):
         self.lifecycle.stop_wanted.set()
         if self.server:
             self.server.wake()
+        self._halt_devices(status)
+
+    def _halt_devices(self, status: SessionStatus) -> None:
         if status["state"] == "running" and (address := status["processes"]["application"]["address"]):
             network = Network(self.key)
             with suppress(CraniuxError):
@@ -240,6 +273,9 @@ class SessionThread(threading.Thread):
                     with suppress(CraniuxError):
                         self._links.ask_status(role, results=True, timeout=1.0)
                 self.runs.await_all_files(self._restarter.restart_recorder_at_stop)
+                self._keep_decoder(last=True)
+                self._remarks.close()
         finally:
+            self._keeper.close()
             # A recorder that has not closed its files by now will not, and its journals hold them.
             self._links.close(_SECONDS_TO_LEAVE)

@@ -2,12 +2,14 @@
 
 import os
 import time
+from contextlib import suppress
 from typing import Any
 
 import zmq
 from msgspec.structs import replace
 
 from craniux import wire
+from craniux.errors import CraniuxError
 from craniux.messages.blocks import ScheduleChange
 from craniux.messages.request import Clock
 from craniux.messages.status import SessionStatus
@@ -77,6 +79,8 @@ class DisplayLink:
         # The round trip and the clock offset of the last few probes.
         self._probes: list[tuple[int, int]] = []
         self.connected = False
+        # A display that draws the scenes keeps this true while it is on the screen. Without that the task pauses.
+        self.seen = False
 
     def follow(self, status: SessionStatus) -> None:
         """Give it each new status, so that it finds a process that was restarted."""
@@ -131,7 +135,14 @@ class DisplayLink:
         frames = [(block, time_ns + offset) for block, time_ns in self._frames]
         onsets = [replace(onset, time_ns=onset.time_ns + offset) for onset in self._onsets]
         self._frames, self._onsets = [], []
-        return DisplayReport(self._identity, self._count, self._stimuli, self._after, frames, onsets)
+        return DisplayReport(self._identity, self._count, self._stimuli, self._after, frames, onsets, self.seen)
+
+    def say_goodbye(self) -> None:
+        """So that the task pauses now, and not after a second of silence."""
+        self.seen = False
+        if self._link and self._probes:
+            with suppress(CraniuxError):
+                self._link.call(self._next_report(), 0.2)
 
     def close(self) -> None:
         if self._link:

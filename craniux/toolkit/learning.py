@@ -3,6 +3,7 @@
 from typing import Any
 
 from craniux.engine.declarations import Param, action
+from craniux.engine.framework_side import framework_side
 from craniux.engine.roles import Processing
 from craniux.engine.training import Examples
 from craniux.errors import CraniuxError
@@ -33,6 +34,13 @@ class LearningDecoder(Processing):
         """Forget the examples. What was trained stays."""
         self.examples.clear()
         self.unlabelled = None
+
+    def stop_collecting(self) -> None:
+        """For an action that trains. If the protocol will call that action later, its step goes on gathering."""
+        if framework_side(self).called_early and self.collect:
+            self.event("This training is early, so examples are still gathered. The protocol will train again.")
+        else:
+            self.collect = False
 
     def require_examples(self, fewest: int = 1) -> None:
         """Refuse to train on fewer examples than this."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from craniux.engine.block import Array, Block
 from craniux.engine.declarations import Param, action
 from craniux.engine.training import Examples
-from craniux.engine.verdicts import RESTING
+from craniux.engine.verdicts import PAUSED, RESTING
 from craniux.signals import Signal
 from craniux.toolkit.learning import LearningDecoder
 
@@ -46,6 +46,8 @@ class RenewingDecoder(LearningDecoder):
 
     def follow_renewal(self, block: Block, examples: Iterable[dict[str, Array]]) -> None:
         """The block drives no device. `examples` are its rows, and are kept only if it is learnable."""
+        if block.invalid == PAUSED:
+            return
         if self.rested <= _WAITING_SECONDS < self.rested + block.seconds and not block.learnable:
             self.warn(f"The renewal is waiting for a usable signal ({block.invalid}). It goes on once that is mended.")
         self.rested += block.seconds

@@ -75,6 +75,9 @@ class Biofeedback(Application):
         if self.trying:
             self.target = self._sign
 
+    def task_resumed(self) -> None:
+        self.trying, self.clock, self.held = False, 0.0, 0.0
+
     def _judge(self, block: Block, past: bool) -> None:
         self.seconds_trying += block.seconds
         self.seconds_in_goal += block.seconds * past

@@ -71,6 +71,9 @@ class CenterOut(Application):
             length = math.hypot(*way) or 1.0
             self.target, self.velocity = self.goal, np.array([each / length for each in way])
 
+    def task_resumed(self) -> None:
+        self.goal, self.clock = None, 0.0
+
     def _begin_trial(self, block: Block) -> None:
         count = min(self.targets, 2) if self._dimensions == 1 else self.targets
         self.upcoming = [each for each in self.upcoming if each < count] or self.rng.permutation(count).tolist()

@@ -85,6 +85,9 @@ class CircleDrawing(Application):
             self.target = self._point(self.lap)
             self.velocity = unit_vector(self.target - self.position)
 
+    def task_resumed(self) -> None:
+        self.lap, self.waited = None, 0.0
+
     def _begin_lap(self, block: Block) -> None:
         self.trial += 1
         self.turn = {"anticlockwise": 1, "clockwise": -1}.get(self.direction, 1 if self.trial % 2 else -1)

@@ -145,6 +145,16 @@ class Bilateral(Application):
         if self.current and self.current.task == "veto":
             self.current.invalid_seconds += self.input_signal.block_seconds
 
+    def task_resumed(self) -> None:
+        if self.current and self.running:
+            # A selection is no goal, and is asked for again if its goal still needs it.
+            self.plan = [Trial(self.current.task, self.current.side)] * (self.current.task != "select") + self.plan
+            self.current = None
+            self.pause = self._pause_within(self.task_interval if self.running == "run_task" else self.cue_interval)
+
+    def cut_short(self, action: str) -> None:
+        self.end_run()
+
     def _wait(self, block: Block) -> None:
         self.pause -= block.seconds
         if self.pause > 1e-9:

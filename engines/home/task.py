@@ -108,6 +108,12 @@ class PromptedGrasp(Application):
         self.set_progress("start_prompts", 1 - self.left / self.total)
         self.left, self.left_of_prompt = self.left - 1, self.left_of_prompt - 1
 
+    def task_resumed(self) -> None:
+        self.prompt, self.left_of_prompt, self.score.shown = "", 0, []
+
+    def cut_short(self, action: str) -> None:
+        self.stop_prompts()
+
     def devices_stopped(self) -> None:
         self.grasp, self.settled = "stop", 0
 

@@ -236,7 +236,7 @@ class MoveIdleDecoder(RenewingDecoder):
     @action
     def train(self) -> None:
         """Stop gathering, cross-validate and fit."""
-        self.collect = False
+        self.stop_collecting()
         self.start_fit()
 
     def adopt(self, model: dict[str, Any]) -> None:
@@ -244,7 +244,7 @@ class MoveIdleDecoder(RenewingDecoder):
         if model["accuracy"] < self.gate - 1e-9:
             self.verdict += f", below the gate of {self.gate:.0%}."
             self.verdict += " The last good decoder stays." * bool(self.model and not self.evaluating)
-            self.refuse_fit(self.verdict, "Repeat the training, or lower processing.gate and train again.")
+            self.refuse_fit(self.verdict, "Gather more examples, or lower processing.gate and train again.")
         else:
             self.verdict += "."
             self.event(self.verdict)

@@ -89,6 +89,9 @@ class MoveIdleTask(Application, CueScoring):
             self.switch = "off"
         self.light = 0
 
+    def task_resumed(self) -> None:
+        self.current, self.next_label, self.finished, self.in_round = None, IDLE, False, False
+
     @action
     def reset_results(self) -> None:
         """Count the results from here on."""

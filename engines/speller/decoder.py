@@ -121,10 +121,12 @@ class ErpDecoder(LearningDecoder):
                 [self._judge(marker, epoch, bool(lost and block.verdicts)) for marker, epoch in finished]
             )
             self.control = self.epochs[-1, 3:4]
-        if block.time + block.seconds >= self.next_window_time:
+        # In a pause the subject has not been told to keep still.
+        paused = block.invalid == verdicts.PAUSED
+        if block.time + block.seconds >= self.next_window_time and not paused:
             self.next_window_time = block.time + block.seconds + _WINDOW_HOP_SECONDS - 1e-9
             self._watch_signal(block)
-        if self.rest_left is not None:
+        if self.rest_left is not None and not paused:
             self._go_on_resting(self.rest_left - block.seconds)
         if self.calibrating:
             self._follow_calibration(block.feedback.get("calibration", 0.0))

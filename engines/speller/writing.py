@@ -79,6 +79,14 @@ class WritingApplication(FlashingApplication):
         elif block.get("said_all") or (self.prompt and same_text(self.text, self.prompt)):
             self.finished = True
 
+    def task_resumed(self) -> None:
+        self.drop_selection()
+
+    def cut_short(self, action: str) -> None:
+        self.drop_selection()
+        self.cues_left, self.calibration = 0, 1.0
+        self.set_progress("calibrate", 1)
+
     def _begin(self) -> None:
         selection = self.begin_selection(int(self.rng.integers(len(self.layout))) if self.cues_left else None)
         keys = [symbol.key for symbol in self.layout]

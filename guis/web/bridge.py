@@ -51,7 +51,7 @@ class Bridge:
         self._display, self._views = DisplayLink(client), ViewSubscriber(client, "application")
         self._tabs: list[_Tab] = []
         self._state: dict[str, Any] = {}
-        self._running = False
+        self._running, self._pause_notice = False, ""
         self._sent_page: dict[str, Any] = _NO_PAGE
         self._sent_at = 0.0
         self._presses: deque[list[Any]] = deque(maxlen=16)
@@ -91,6 +91,8 @@ class Bridge:
                 state = {**state, "notice": "Another tab is in use."}
             elif not self._running:
                 state = {**state, "notice": "The session is suspended. The text is kept."}
+            elif self._pause_notice:
+                state = {**state, "notice": self._pause_notice}
             elif state.get("page") == _NO_PAGE["id"]:
                 # The application has yet to hear of this page.
                 state = {**state, "notice": ""}
@@ -108,6 +110,8 @@ class Bridge:
                     status_at = time.monotonic() + _STATUS_SECONDS
                     status = await asyncio.to_thread(self._client.status)
                     self._running = status["state"] == "running"
+                    instructions = status["protocol"].get("instructions")
+                    self._pause_notice = (instructions or "Paused. Please wait.") if status["paused"] else ""
                     self._display.follow(status)
                     self._views.follow(status)
                 elif page != self._sent_page:

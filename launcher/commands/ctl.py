@@ -1,5 +1,7 @@
 """`craniux ctl`: control of a live session."""
 
+import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -52,7 +54,14 @@ def status(context: typer.Context, as_json: JsonOption = False) -> None:
         by_verdict.setdefault(verdict, []).append(name)
     channels = {verdict: listing(names, 16) for verdict, names in by_verdict.items()}
     alarms: object = {str(number): text for number, text in enumerate(found["alarms"], 1)} or []
-    show(found if as_json else {**found, "processes": processes, "channels": channels, "alarms": alarms}, as_json)
+    shown = ("step", "number", "steps", "fraction", "waiting", "wait_for_me")
+    protocol = {name: value for name, value in found["protocol"].items() if name in shown}
+    show(
+        found
+        if as_json
+        else {**found, "protocol": protocol, "processes": processes, "channels": channels, "alarms": alarms},
+        as_json,
+    )
 
 
 @ctl.command("set")
@@ -113,8 +122,58 @@ def suspend(context: typer.Context, as_json: JsonOption = False) -> None:
 
 @ctl.command()
 def resume(context: typer.Context, as_json: JsonOption = False) -> None:
-    """Open the next run."""
+    """Open the next run; or in a run, go on without the subject's display."""
     show(_client(context).resume(), as_json)
+
+
+@ctl.command("next")
+def go_on(context: typer.Context, as_json: JsonOption = False) -> None:
+    """End a wait, or go on to the protocol's next step."""
+    client = _client(context)
+    _show_step(client, client.next(), as_json)
+
+
+@ctl.command()
+def repeat(
+    context: typer.Context,
+    step: Annotated[str, typer.Argument(help="By default the one that began last.", show_default=False)] = "",
+    afresh: Annotated[bool, typer.Option("--afresh", help="Forget the decoder's examples first.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Start this step again, or go to another."""
+    client = _client(context)
+    _show_step(client, client.repeat(step, afresh), as_json)
+
+
+def _show_step(client: "Client", answer: Mapping[str, object], as_json: bool) -> None:
+    found = client.status()
+    protocol = found["protocol"]
+    ending = {"ends_after": list(found["actions"])} if protocol["ending"] else {}
+    show({**answer, "step": protocol["step"], "waiting": protocol["waiting"], **ending}, as_json)
+
+
+@ctl.command("wait-for-me")
+def wait_for_me(
+    context: typer.Context,
+    off: Annotated[bool, typer.Option("--off", help="Wait only where the protocol says so.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Have the protocol wait for `next` before every step."""
+    show(_client(context).wait_for_me(not off), as_json)
+
+
+@ctl.command()
+def note(
+    context: typer.Context, words: Annotated[list[str], typer.Argument(metavar="TEXT")], as_json: JsonOption = False
+) -> None:
+    """Record a note at the present sample."""
+    show(_client(context).note(" ".join(words)), as_json)
+
+
+@ctl.command()
+def bad(context: typer.Context, words: Annotated[list[str], typer.Argument(metavar="REASON")]) -> None:
+    """Mark the open run as bad, or else the last. An empty reason takes the mark back."""
+    _client(context).mark_bad(" ".join(words))
 
 
 @ctl.command()
@@ -130,10 +189,22 @@ def swap(
 
 
 @ctl.command()
-def save(context: typer.Context, role: Role, file: Path, as_json: JsonOption = False) -> None:
-    """Write a role's parameters and trained models to a file."""
-    _client(context).save(role, file)
-    show({"saved": file.absolute()}, as_json)
+def save(
+    context: typer.Context,
+    role: Annotated[str, typer.Argument(help="acquisition, processing, application or session.")],
+    file: Path,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a role's parameters and trained models to a file; or the session file, with your live changes."""
+    client = _client(context)
+    if role != "session":
+        client.save(role, file)
+        show({"saved": file.absolute()}, as_json)
+        return
+    for warning in client.save_session(file):
+        print(f"warning: {printable(warning)}", file=sys.stderr)
+    changes = {key: value for each in client.changes() for key, value in each["changes"].items()}
+    show({"saved": file.absolute(), "changes": changes}, as_json)
 
 
 @ctl.command()

@@ -51,6 +51,14 @@ def run(
         bool, typer.Option("--one-process", help="Run the engines as threads, for a debugger.")
     ] = False,
     as_json: JsonOption = False,
+    attended: Annotated[
+        bool | None,
+        typer.Option(
+            "--attended/--unattended",
+            help="Wait for `next` at instructions and after a failed step. By default: with an amplifier and windows.",
+            show_default=False,
+        ),
+    ] = None,
 ) -> None:
     """Run a session until its protocol or its file ends."""
     from craniux.session.launch import SessionFailedError, start_session
@@ -61,7 +69,7 @@ def run(
     options: dict[str, Any] = {"out": out, "seconds": seconds, "fast": fast, "seed": seed, "suspended": suspended}
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with start_session(
-        session, parse_changes(changes), windows=not headless, one_process=one_process, **options
+        session, parse_changes(changes), windows=not headless, one_process=one_process, attended=attended, **options
     ) as running:
         _stop_at_signals(running)
         # A live panel would draw over a debugger's prompt.
@@ -91,4 +99,4 @@ def demo(
     as_json: JsonOption = False,
 ) -> None:
     """Run a whole experiment on a simulated subject."""
-    run(preset, changes, out, seconds, fast, headless, seed, as_json=as_json)
+    run(preset, changes, out, seconds, fast, headless, seed, as_json=as_json, attended=False)

@@ -1,4 +1,4 @@
-"""`craniux info` and `craniux recover`."""
+"""`craniux info`, `craniux mark` and `craniux recover`."""
 
 import sys
 from collections import Counter
@@ -39,6 +39,7 @@ def _summary(opened: "Run") -> dict[str, Any]:
         "format_version": attributes["format_version"],
         "complete": bool(attributes["complete"]),
         **({"incomplete": " ".join(event.text for event in flaws)} if (flaws := opened.events("incomplete")) else {}),
+        **({"bad": attributes["bad"]} if "bad" in attributes else {}),
         "recovered": bool(attributes["recovered"]),
         "seconds": len(opened.raw) / opened.rate,
         "blocks": len(opened.blocks),
@@ -58,6 +59,19 @@ def _summary(opened: "Run") -> dict[str, Any]:
         "changed_controls": {key: f"{len(each)} values" for key, each in opened.controls.items() if len(each) > 1},
         "results": opened.results,
     }
+
+
+def mark(
+    run: Annotated[Path, typer.Argument(metavar="RUN.h5")],
+    bad: Annotated[str, typer.Option(metavar="REASON", help="Mark it as bad, for this reason.")] = "",
+    good: Annotated[bool, typer.Option("--good", help="Take that mark back.")] = False,
+) -> None:
+    """Mark a closed run as bad, or take the mark back. Export it again afterwards."""
+    from craniux.recording.remarks import add_remark
+
+    if bool(bad.strip()) == good:
+        raise CraniuxError("Give either --bad with a reason, or --good.")
+    add_remark(run, "bad", bad)
 
 
 def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")], as_json: JsonOption = False) -> None:
