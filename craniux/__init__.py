@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from craniux import scene
     from craniux.engine.block import Array, Block, Marker
     from craniux.engine.declarations import Model, Output, Param, action
-    from craniux.engine.live_source import LiveSource
+    from craniux.engine.live_source import Amplifier, LiveSource
     from craniux.engine.roles import Acquisition, Application, Device, Processing, Scorer, Stage
     from craniux.engine.training import Examples, report_progress
     from craniux.errors import CraniuxError
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Acquisition",
+    "Amplifier",
     "Application",
     "Array",
     "Block",
@@ -61,7 +62,7 @@ __all__ = [
 _HOMES = {
     "engine.block": ("Array", "Block", "Marker"),
     "engine.declarations": ("Model", "Output", "Param", "action"),
-    "engine.live_source": ("LiveSource",),
+    "engine.live_source": ("Amplifier", "LiveSource"),
     "engine.roles": ("Acquisition", "Application", "Device", "Processing", "Scorer", "Stage"),
     "engine.training": ("Examples", "report_progress"),
     "errors": ("CraniuxError",),

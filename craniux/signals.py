@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -37,6 +38,12 @@ def find_channels(wanted: Sequence[str], available: Sequence[str], key: str = ""
             raise CraniuxError(f"Channel '{name}' could be any of {names}. Write the exact name.", key)
         positions.append(matches[0])
     return positions
+
+
+def missing_channel(message: str) -> str:
+    """The channel that `find_channels` did not find, from its message as another process has passed it on."""
+    found = re.search(r"Unknown channel '(.+?)'\.", message)
+    return found[1] if found else ""
 
 
 @dataclass(frozen=True)

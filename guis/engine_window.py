@@ -8,6 +8,7 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 
 from craniux import wire
 from craniux.engine import registry
+from craniux.engine.verdicts import PAUSED
 from craniux.errors import explain
 from craniux.messages.status import SessionStatus
 from craniux.session.config import short_name
@@ -15,23 +16,26 @@ from craniux.session.viewing import ViewSubscriber
 
 from . import theme
 from .controls import RoleControls
-from .link import SessionLink
+from .link import SessionLink, state_text
+from .notes import NoteBox
 from .panel import Panel
-from .panels.outputs import PLAIN_PLOTS, OutputsPanel, StagePanel
+from .panels.electrodes import ElectrodesPanel
+from .panels.outputs import PLAIN_PLOTS, OutputsPanel
 from .panels.source import SourcePanel
+from .panels.stage import StagePanel
 from .window import Tell, Window
 
 _FRAME_MS = 30
 _SIDE_WIDTH = 256
 # In a narrower window the controls are a tab, and not beside the plots.
-_WIDE = 600
+_WIDE, _WIDE_FOR_SIGNAL = 600, 1100
 _SETTINGS_FILES = "Craniux settings (*.json)"
 
 
 def panel_kinds(part: dict[str, Any]) -> list[str | type[Panel]]:
     """What shows a part: names of special panels, and classes of built-in ones."""
     declared = [each["plot"] for each in (*part["models"].values(), *part["outputs"].values())]
-    kinds: list[str | type[Panel]] = [SourcePanel] if part["kind"] == "acquisition" else []
+    kinds: list[str | type[Panel]] = [SourcePanel, ElectrodesPanel] if part["kind"] == "acquisition" else []
     kinds += [
         name for name in dict.fromkeys(declared) if name in registry.installed("panel") and name not in PLAIN_PLOTS
     ]
@@ -52,13 +56,16 @@ class EngineWindow(Window):
         self.engine.setMinimumWidth(1)
         self.save_button = theme.button("Save…", self._save, "Save the parameters and trained models.", "small")
         self.load_button = theme.button("Load…", self._load, "Load saved parameters and trained models.", "small")
+        self.notes = NoteBox(link, self)
         self.tabs, self._side = QtWidgets.QTabWidget(), theme.scrolling(QtWidgets.QWidget())
         self._body = theme.row(self._side, self.tabs)
         self._side.setFixedWidth(_SIDE_WIDTH)
         header = [theme.label(role.capitalize(), "title"), self.engine, None, self.state]
-        layout = theme.column(self, theme.row(*header, self.save_button, self.load_button), self._body, margin=8)
+        layout = theme.column(
+            self, theme.row(*header, self.save_button, self.load_button), self.notes, self._body, margin=8
+        )
         layout.setSizeConstraint(QtWidgets.QLayout.SizeConstraint.SetNoConstraint)
-        self.setMinimumSize(320, 240)
+        self.setMinimumSize(300, 180)
         link.follow(role)
         link.status_changed.connect(self._take_status)
         link.parts_changed.connect(self._take_parts)
@@ -74,10 +81,12 @@ class EngineWindow(Window):
         cause, seen_at = self._invalid
         if health != "good":
             self._show_state(health.capitalize(), True)
-        elif cause and time.monotonic() - seen_at < 1:
+        elif status["paused"]:
+            self._show_state(state_text(status), status["paused"] != "waiting")
+        elif cause not in ("", PAUSED) and time.monotonic() - seen_at < 1:
             self._show_state(f"Invalid: {cause:.30}", True)
         else:
-            self._show_state("" if status["state"] == "running" else status["state"].capitalize(), False)
+            self._show_state("" if status["state"] == "running" else state_text(status), False)
         if self.controls:
             self.controls.show_status(status)
 
@@ -104,16 +113,19 @@ class EngineWindow(Window):
         self._side.setWidget(self.controls)
         if self._link.status:
             self.controls.show_status(self._link.status)
+        shown = self.tabs.tabText(self.tabs.currentIndex())
         for index in reversed(range(self.tabs.count())):
-            if (page := self.tabs.widget(index)) is not self._side:
-                self.tabs.removeTab(index)
+            page = self.tabs.widget(index)
+            self.tabs.removeTab(index)
+            if page is not self._side:
                 theme.discard(page)
         self.panels = []
         for part in parts:
             for kind in panel_kinds(part):
                 self._add_panel(part, kind)
         self._arrange()
-        self.tabs.setCurrentIndex(0)
+        names = [self.tabs.tabText(index) for index in range(self.tabs.count())]
+        self.tabs.setCurrentIndex(names.index(shown) if shown in names else 0)
 
     def _add_panel(self, part: dict[str, Any], kind: str | type[Panel]) -> None:
         name = theme.words(kind) if isinstance(kind, str) else ""
@@ -162,15 +174,17 @@ class EngineWindow(Window):
 
     def _arrange(self) -> None:
         as_tab = self.tabs.indexOf(self._side) >= 0
-        wide = self.width() >= _WIDE and self.tabs.count() > as_tab
+        wide = (
+            self.width() >= (_WIDE_FOR_SIGNAL if self.name == "acquisition" else _WIDE) and self.tabs.count() > as_tab
+        )
         if wide and as_tab:
-            self.tabs.removeTab(0)
+            self.tabs.removeTab(self.tabs.indexOf(self._side))
             self._side.setFixedWidth(_SIDE_WIDTH)
             self._body.insertWidget(0, self._side)
             self._side.show()
         elif not wide and not as_tab:
             self._side.setMaximumWidth(10_000)
-            self.tabs.insertTab(0, self._side, "Controls")
+            self.tabs.insertTab(2 * (self.name == "acquisition"), self._side, "Controls")
 
     def resizeEvent(self, event: Any) -> None:
         if self.controls:

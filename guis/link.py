@@ -1,8 +1,14 @@
 """A window's line to a session. Every call that may wait runs on another thread, and answers on Qt's."""
 
+import json
+import os
 import queue
+import subprocess
+import sys
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, Self
 
 from pyqtgraph.Qt import QtCore
@@ -14,6 +20,25 @@ from craniux.messages.states import SessionState
 from craniux.messages.status import SessionStatus
 
 _POLL_MS = 200
+
+
+def state_text(status: SessionStatus) -> str:
+    if status["state"] == "running":
+        return {"": "Recording", "waiting": "Waiting for you"}.get(status["paused"], f"Paused: {status['paused']}")
+    return "Not recording" if status["state"] == "suspended" else status["state"].capitalize()
+
+
+def run_command(*arguments: str | Path) -> dict[str, Any]:
+    """What `craniux ARGUMENTS --json` prints. In a process of its own, a vendor's library cannot take a window down."""
+    command = [sys.executable, "-P", "-m", "craniux", str(arguments[0]), "--json", *map(str, arguments[1:])]
+    environment = {**os.environ, "PYTHONIOENCODING": "utf-8"}
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", env=environment)
+    for line in reversed(done.stdout.splitlines()):
+        with suppress(ValueError):
+            if isinstance(answer := json.loads(line), dict):
+                return answer
+    said = done.stderr.rpartition("craniux: ")[2].strip()[-1500:]
+    raise CraniuxError(said or f"It ended with code {done.returncode}, and did not say why.")
 
 
 class Mailbox(QtCore.QObject):

@@ -92,6 +92,10 @@ class Panel(QtWidgets.QWidget):
         """Ask for one of this part's parameters to change. `settings_changed` follows, also if it is refused."""
         self.__controls.set({f"{self.part['key']}.{name}": value})
 
+    def set_together(self, values: Mapping[str, Any]) -> None:
+        """The same for several, of which all change or none."""
+        self.__controls.set({f"{self.part['key']}.{name}": value for name, value in values.items()})
+
     def do(self, action: str, /, **arguments: Any) -> None:
         """Call one of this part's actions."""
         self.__controls.do(f"{self.part['key']}.{action}", **arguments)

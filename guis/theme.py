@@ -20,6 +20,7 @@ Axis = tuple[str, str]
 
 BACKGROUND, SURFACE, FIELD, BORDER = "#1b1e24", "#14161b", "#272b33", "#363b45"
 TEXT, MUTED, PURPLE, ERROR = "#e4e7ec", "#9aa1ad", "#cc79a7", "#ff9466"
+CHOSEN, FINE = "#2b4a5e", "#3fc49b"
 SERIES = (BLUE, ORANGE, GREEN, PURPLE, YELLOW, RED, WHITE, GREY)
 
 _ARROW, _TICK = (Path(__file__).with_name(name).as_posix() for name in ("arrow.svg", "tick.svg"))
@@ -28,6 +29,7 @@ QToolTip {{ background: {FIELD}; color: {TEXT}; border: 1px solid {BORDER}; padd
 QLabel[look="muted"] {{ color: {MUTED}; }}
 QLabel[look="heading"] {{ font-weight: 600; }}
 QLabel[look="title"] {{ font-weight: 600; font-size: 16px; }}
+QLabel[look="fine"] {{ color: {FINE}; }}
 QLabel[look="error"] {{ color: {ERROR}; }}
 QLabel[look="alarm"] {{ color: {TEXT}; background: #4a2a1a; border-radius: 4px; padding: 6px 8px; }}
 QFrame[look="card"] {{ background: {SURFACE}; border-radius: 6px; }}
@@ -42,8 +44,9 @@ QCheckBox::indicator:disabled {{ border-color: {BORDER}; }}
 QCheckBox::indicator:checked:disabled {{ background: {GREY}; }}
 QPushButton {{ background: {FIELD}; border: 1px solid {BORDER}; border-radius: 4px; padding: 4px 10px; }}
 QPushButton:hover, QPushButton:focus {{ border-color: {BLUE}; }}
-QPushButton:pressed, QPushButton:checked {{ background: #2b4a5e; }}
+QPushButton:pressed, QPushButton:checked {{ background: {CHOSEN}; }}
 QPushButton[look="primary"] {{ background: {BLUE}; border-color: {BLUE}; color: {SURFACE}; font-weight: 600; }}
+QPushButton[look="stop"] {{ border-color: {ERROR}; color: {ERROR}; font-weight: 600; }}
 QPushButton:disabled {{ background: transparent; border-color: {FIELD}; color: #666d79; }}
 QPushButton[look="fold"] {{ background: transparent; border: none; padding: 2px 0; text-align: left; color: {MUTED}; }}
 QPushButton[look="fold"]:hover, QPushButton[look="fold"]:focus {{ color: {TEXT}; }}
@@ -52,6 +55,11 @@ QComboBox {{ background: {FIELD}; border: 1px solid {FIELD}; border-radius: 4px;
 QComboBox:focus {{ border-color: {BLUE}; }}
 QComboBox:disabled {{ background: transparent; color: {MUTED}; }}
 QComboBox[look="error"] {{ border-color: {ERROR}; }}
+QComboBox QAbstractItemView {{ background: {FIELD}; selection-background-color: {CHOSEN}; selection-color: {TEXT}; }}
+QComboBox::item:selected {{ background: {CHOSEN}; color: {TEXT}; }}
+QTableWidget, QListWidget {{ background: {SURFACE}; border: none; border-radius: 6px; outline: none; }}
+QTableWidget::item:selected, QListWidget::item:selected {{ background: {CHOSEN}; color: {TEXT}; }}
+QHeaderView::section {{ background: {SURFACE}; color: {MUTED}; border: none; padding: 3px 4px; }}
 QComboBox::drop-down {{ border: none; width: 16px; }}
 QComboBox::down-arrow {{ image: url("{_ARROW}"); width: 9px; height: 9px; }}
 QProgressBar {{ background: {FIELD}; border: none; border-radius: 2px; max-height: 5px; }}
@@ -92,8 +100,9 @@ def _palette() -> Any:
     for colour, names in {
         TEXT: ("WindowText", "Text", "ButtonText"),
         FIELD: ("Base",),
-        BLUE: ("Highlight",),
-        SURFACE: ("HighlightedText", "AlternateBase"),
+        "#356582": ("Highlight",),
+        WHITE: ("HighlightedText",),
+        SURFACE: ("AlternateBase",),
         GREY: ("PlaceholderText",),
     }.items():
         for name in names:
@@ -104,7 +113,7 @@ def _palette() -> Any:
 
 
 def label(text: str = "", look: str = "", wrap: bool = False) -> Any:
-    """A label whose text is never read as markup. `look` is `muted`, `heading`, `title`, `error` or `alarm`."""
+    """A label whose text is never read as markup. `look` is `muted`, `heading`, `title`, `fine`, `error` or `alarm`."""
     made = QtWidgets.QLabel()
     made.setTextFormat(Qt.TextFormat.PlainText)
     made.setText(text)
@@ -119,6 +128,78 @@ def button(text: str, clicked: Callable[[], Any], help: str = "", look: str = ""
     made.clicked.connect(lambda: clicked())
     set_help(made, help)
     return made
+
+
+def shortcut(window: Any, key: str, pressed: Callable[[], Any]) -> Any:
+    """A key that works wherever the focus is in this window. Holding it down counts once."""
+    made = (getattr(QtWidgets, "QShortcut", None) or QtGui.QShortcut)(QtGui.QKeySequence(key), window)
+    made.setAutoRepeat(False)
+    made.activated.connect(pressed)
+    return made
+
+
+def command(text: str, key: str, clicked: Callable[[], Any], help: str, look: str = "") -> Any:
+    """A button that steers a session. It has a key of its own and never the focus, so that Space cannot press it."""
+    made = button(text, clicked, f"{help}\n\nKey: {key}" if key else help, look)
+    made.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+    if key:
+        shortcut(made, key, made.click)
+    return made
+
+
+def ask(parent: Any, title: str, text: str, detail: str, answers: dict[str, Callable[[], Any] | None]) -> Any:
+    """A question that holds up only its own window. The last answer is the harmless one, for Enter and Escape."""
+    box = QtWidgets.QMessageBox(parent, text=f"{text}\n\n{detail}".strip(), textFormat=Qt.TextFormat.PlainText)
+    box.setWindowTitle(title)
+    for words, answered in answers.items():
+        last = box.addButton(words.replace("&", "&&"), QtWidgets.QMessageBox.ButtonRole.ActionRole)
+        last.clicked.connect(lambda _=False, answered=answered: answered and answered())
+    box.setDefaultButton(last)
+    box.setEscapeButton(last)
+    box.open()
+    return box
+
+
+def ask_text(parent: Any, title: str, question: str, answered: Callable[[str], Any]) -> Any:
+    """`answered` is given the text, unless that is empty or the question is cancelled."""
+    box = QtWidgets.QInputDialog(parent)
+    box.setWindowTitle(title)
+    box.setLabelText(question)
+    box.resize(420, box.height())
+    box.textValueSelected.connect(lambda text: text.strip() and answered(text.strip()))
+    box.open()
+    return box
+
+
+def table(headings: Sequence[str], rows: int = 0) -> Any:
+    """Whole rows are selected, and the last column takes the spare room."""
+    made = QtWidgets.QTableWidget(rows, len(headings), showGrid=False, wordWrap=False)
+    made.setHorizontalHeaderLabels(list(headings))
+    made.setSelectionBehavior(made.SelectionBehavior.SelectRows)
+    made.setSelectionMode(made.SelectionMode.SingleSelection)
+    made.setEditTriggers(made.EditTrigger.NoEditTriggers)
+    made.verticalHeader().hide()
+    made.verticalHeader().setDefaultSectionSize(21)
+    made.horizontalHeader().setStretchLastSection(True)
+    made.horizontalHeader().setHighlightSections(False)
+    made.horizontalHeader().setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
+    return made
+
+
+def set_cell(table: Any, row: int, column: int, text: str, colour: str = TEXT) -> Any:
+    if not (cell := table.item(row, column)):
+        table.setItem(row, column, cell := QtWidgets.QTableWidgetItem())
+    if (cell.text(), cell.foreground().color().name()) != (text, colour):
+        cell.setText(text)
+        cell.setForeground(QtGui.QColor(colour))
+    return cell
+
+
+def amount(value: float, unit: str = "") -> str:
+    """Three digits without an exponent, and a thousand µV as mV."""
+    if unit in ("µV", "μV", "uV") and abs(value) >= 1000:
+        value, unit = value / 1000, "mV"
+    return f"{np.format_float_positional(value, 3, fractional=False, trim='-')} {unit}".strip()
 
 
 def column(owner: Any, *items: Any, margin: int = 0) -> Any:

@@ -8,15 +8,24 @@ from craniux import wire
 
 Tell = Callable[[wire.Message], None]
 
-# Left, top, right and bottom, as shares of the screen.
-_TILES = {
-    "launcher": (0.0, 0.0, 0.21, 1.0),
-    "acquisition": (0.21, 0.0, 0.74, 0.48),
-    "processing": (0.21, 0.48, 0.74, 1.0),
-    "display": (0.74, 0.0, 1.0, 0.48),
-    "application": (0.74, 0.48, 1.0, 1.0),
-    "setup": (0.1, 0.06, 0.9, 0.94),
+# Left, top, right and bottom, as shares of the screen. The signal has the whole height on both kinds.
+_LARGE_TILES = {
+    "launcher": (0.0, 0.0, 0.17, 1.0),
+    "acquisition": (0.17, 0.0, 0.57, 1.0),
+    "processing": (0.57, 0.0, 1.0, 0.56),
+    "display": (0.57, 0.56, 0.785, 1.0),
+    "application": (0.785, 0.56, 1.0, 1.0),
+    "setup": (0.15, 0.06, 0.85, 0.94),
 }
+_LAPTOP_TILES = {
+    "launcher": (0.0, 0.0, 0.215, 1.0),
+    "acquisition": (0.215, 0.0, 0.735, 1.0),
+    "display": (0.735, 0.0, 1.0, 0.26),
+    "processing": (0.735, 0.26, 1.0, 0.66),
+    "application": (0.735, 0.66, 1.0, 1.0),
+    "setup": (0.03, 0.0, 0.97, 1.0),
+}
+_LARGE_WIDTH = 1700
 _GAP, _USUAL_TITLE_BAR = 3, 28
 
 
@@ -39,18 +48,24 @@ class Window(QtWidgets.QWidget):
         screens = QtGui.QGuiApplication.screens()
         ours = [screen for number, screen in enumerate(screens, 1) if number != self.monitor] or screens
         area = ours[0].availableGeometry()
+        shares = (_LARGE_TILES if area.width() >= _LARGE_WIDTH else _LAPTOP_TILES)[tile]
         left, top, right, bottom = (
-            round(share * side) for share, side in zip(_TILES[tile], (area.width(), area.height()) * 2, strict=True)
+            round(share * side) for share, side in zip(shares, (area.width(), area.height()) * 2, strict=True)
         )
-        self._tile = QtCore.QSize(right - left - 2 * _GAP, bottom - top - 2 * _GAP)
-        self.resize(self._tile - QtCore.QSize(0, _USUAL_TITLE_BAR))
-        self.move(area.left() + left + _GAP, area.top() + top + _GAP)
+        self._tile = QtCore.QRect(area.left() + left, area.top() + top, right - left, bottom - top)
+        self._tile.adjust(_GAP, _GAP, -_GAP, -_GAP)
+        # Until the frame is known there is room for one, whether the window system places the frame or its inside.
+        self.setGeometry(self._tile.adjusted(0, _USUAL_TITLE_BAR, 0, 0))
         self._framed.start(400)
 
     def _fit_frame(self) -> None:
         """The size of a window's frame is known only some time after it is shown."""
         if self.windowState() == QtCore.Qt.WindowState.WindowNoState:
-            self.resize(self._tile - (self.frameSize() - self.size()))
+            frame, inside = self.frameGeometry(), self.geometry()
+            edges = (inside.left() - frame.left(), inside.top() - frame.top())
+            self.setGeometry(
+                self._tile.adjusted(*edges, inside.right() - frame.right(), inside.bottom() - frame.bottom())
+            )
 
     def hear(self, message: wire.Message) -> None:
         """Take a message from the window group."""

@@ -1,5 +1,6 @@
 """Opens each window in a process of its own, and keeps track of them. It loads no Qt, so no window can take it down."""
 
+import os
 import queue
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from craniux.screen import has_screen
 from craniux.session.client import Client
 from craniux.session.restarts import CRASH_LOOP_DEATHS, CRASH_LOOP_SECONDS
 from craniux.transport import child
+from craniux.transport.awake import StayAwake
 
 WINDOWS = ("launcher", *ROLES, "display")
 
@@ -75,10 +77,14 @@ class WindowGroup:
         self._messages: queue.Queue[tuple[WindowProcess, wire.Message]] = queue.Queue()
         self._requests: list[wire.Message] = []
         self._display_deaths: list[float] = []
+        self._awake: StayAwake | None = None
+        self._awake_failures: list[str] = []
 
     def attach(self, client: Client) -> None:
         """Windows that open from now on show this session."""
         self.session = {"address": client.address, "key": client.connection.key}
+        if not self._awake and has_screen() and os.environ.get("QT_QPA_PLATFORM") != "offscreen":
+            self._awake = StayAwake(screens=True, failed=self._awake_failures.append)
 
     def open(self, names: Iterable[str], **setup: Any) -> None:
         """Open windows, and wait for them. Raises `CraniuxError` with what is missing."""
@@ -93,7 +99,7 @@ class WindowGroup:
                 raise CraniuxError(window.verdict or f"The {window.name} window did not open in time.")
 
     def _spawn(self, name: str, setup: dict[str, Any]) -> WindowProcess:
-        self.close([name])
+        self._close([name])
         setup = {"session": self.session, "options": self.options, **setup}
         self.windows[name] = WindowProcess(name, setup, lambda *heard: self._messages.put(heard))
         return self.windows[name]
@@ -113,6 +119,8 @@ class WindowGroup:
     def serve(self, timeout: float) -> list[wire.Message]:
         """Attend to the windows, and return the messages that are for its owner."""
         self._take_message(timeout, [])
+        while self._awake_failures:
+            self._warn(self._awake_failures.pop())
         for name, window in list(self.windows.items()):
             if window.asked_at and time.monotonic() - window.asked_at > _SECONDS_TO_ANSWER:
                 self._spawn(name, {})
@@ -149,7 +157,7 @@ class WindowGroup:
                 self._spawn("display", {})
             elif code and not window.verdict:
                 remedy = "with: craniux gui --attach" if window.name == "launcher" else "from the launcher."
-                harm = "The subject sees nothing." if window.name == "display" else "No run is harmed."
+                harm = "The task is paused." if window.name == "display" else "No run is harmed."
                 self._warn(f"The {window.name} window ended with code {code}. {harm} Reopen it {remedy}")
         if window.verdict is None:
             window.verdict = f"Qt ended the {window.name} window as it opened, with code {code}."
@@ -161,6 +169,13 @@ class WindowGroup:
         return len(self._display_deaths) < CRASH_LOOP_DEATHS
 
     def close(self, names: Iterable[str] = WINDOWS) -> None:
+        """At the end of a session, after which the screens may blank again."""
+        if self._awake:
+            self._awake.release()
+        self._awake = None
+        self._close(names)
+
+    def _close(self, names: Iterable[str]) -> None:
         closing = [self.windows.pop(name) for name in names if name in self.windows]
         deadline = time.monotonic() + _SECONDS_TO_CLOSE
         for window in closing:

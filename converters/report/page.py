@@ -15,7 +15,7 @@ import matplotlib
 import numpy as np
 
 from craniux.engine.roles import ROLES
-from craniux.recording.remarks import EXPERIMENTER
+from craniux.recording.events import EXPERIMENTER
 from craniux.recording.run import Run
 
 from ..streaming import Progress

@@ -106,6 +106,8 @@ class Param(Declaration[T]):
     def _parse(self, text: str) -> object:
         if self._required_kind is not self.kind and text.casefold() in ("", "none", "auto"):
             return None
+        if not text and typing.get_origin(self._required_kind) is dict:
+            return {}
         is_list = typing.get_origin(self._required_kind) is list
         if is_list and not text.startswith("["):
             return [item.strip() for item in text.split(",") if item.strip()]

@@ -8,6 +8,9 @@ import h5py
 
 from craniux.wire import Array
 
+# The `source` of notes, and of the mark of a bad run.
+EXPERIMENTER = "experimenter"
+
 
 @dataclass
 class Event:

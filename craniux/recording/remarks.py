@@ -9,9 +9,9 @@ import h5py
 from craniux.errors import CraniuxError
 from craniux.places import replacing
 from craniux.recording.columns import storable
+from craniux.recording.events import EXPERIMENTER
 from craniux.recording.opening import damaged, open_file
 
-EXPERIMENTER = "experimenter"
 LONGEST_REMARK = 2000
 
 

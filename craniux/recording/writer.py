@@ -18,9 +18,9 @@ from craniux.numerics import montage
 from craniux.places import sync_folder
 from craniux.recording.accounts import ENGINE_ROLES, Attendance, BlockRanges, shortfall_by_clock
 from craniux.recording.columns import BYTES, TEXT, Column, Series, storable, to_json
+from craniux.recording.events import EXPERIMENTER
 from craniux.recording.journal import JournalReader
 from craniux.recording.records import RECORD_KINDS, ROLE_NAMES, Stamp
-from craniux.recording.remarks import EXPERIMENTER
 from craniux.wire import Array
 
 FORMAT_VERSION = 1

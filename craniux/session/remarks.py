@@ -23,7 +23,8 @@ class Remarks:
 
     def note(self, text: str, amends: int) -> int:
         """Returns its number. Between two runs it is kept for the next."""
-        from craniux.recording.remarks import EXPERIMENTER, check_remark
+        from craniux.recording.events import EXPERIMENTER
+        from craniux.recording.remarks import check_remark
 
         if not (text := check_remark(text)):
             raise CraniuxError("A note needs some text.")
@@ -49,7 +50,8 @@ class Remarks:
 
     def mark_bad(self, reason: str) -> None:
         """The open run, or else the last. An empty reason takes the mark back."""
-        from craniux.recording.remarks import EXPERIMENTER, check_remark
+        from craniux.recording.events import EXPERIMENTER
+        from craniux.recording.remarks import check_remark
 
         reason = check_remark(reason)
         if self._lifecycle.state == "running":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from craniux import Array, CraniuxError, LiveSource, Param, Signal
+from craniux import Amplifier, Array, CraniuxError, LiveSource, Param, Signal, action
 from craniux.errors import require, unknown
 from craniux.readers.recording import label_of
 
@@ -16,6 +16,16 @@ _POLL_SECONDS = 0.004
 _GIVE_UP_SECONDS = 5.0
 # The boards whose package number is known to rise by one a sample, up to 255.
 _COUNTING_BOARDS = ("synthetic", "cyton")
+# By the USB vendor and product of the dongle's chip.
+_DONGLES = {(0x0403, 0x6015): ("cyton", "cyton-daisy"), (0x2458, 0x0001): ("ganglion",)}
+# By the start of a board's name: the commands that begin and end a measurement, and the kΩ in one of its units.
+# The Ganglion's current also crosses the ground electrode, so half is taken, as OpenBCI's own program does.
+_IMPEDANCE = {
+    "ganglion": ("z", "Z", 0.5),
+    "brainbit": ("CommandStartResist", "CommandStopResist", 1e-3),
+    "ant-neuro": ("impedance_mode:1", "impedance_mode:0", 1e-3),
+}
+_IMPEDANCE_SECONDS = 4.0
 _ADDRESSES = ("serial_port", "mac_address", "ip_address", "ip_port", "ip_protocol", "serial_number")
 _CONNECTION = (*_ADDRESSES, "other_info", "timeout", "file")
 
@@ -40,6 +50,25 @@ class BrainFlowSource(LiveSource):
     )
     block_seconds = Param(0.04, "Length of a block.", unit="s", minimum=1e-4, maximum=60)
 
+    @classmethod
+    def find_amplifiers(cls) -> list[Amplifier]:
+        """BrainFlow cannot search. A dongle is known by its USB chip, which other hardware may have too."""
+        boards = [_short_name(each) for each in require("brainflow.board_shim", "brainflow").BoardIds]
+        ports = []
+        with suppress(CraniuxError):
+            ports = sorted(require("serial.tools.list_ports", "serial").comports())
+        dongles = [
+            Amplifier(
+                f"BrainFlow {board}, if {port.device} is its dongle", {"board": board, "serial_port": port.device}
+            )
+            for port in ports
+            for board in _DONGLES.get((port.vid, port.pid), ())
+        ]
+        others = [
+            Amplifier(f"BrainFlow {name}", {"board": name}, present=False) for name in sorted(boards) if name != "no"
+        ]
+        return dongles + others
+
     def preflight(self) -> Signal:
         self._api: Any = require("brainflow.board_shim", "brainflow")
         self._api.BoardShim.disable_board_logger()
@@ -52,6 +81,16 @@ class BrainFlowSource(LiveSource):
             raise CraniuxError("It has no voltage channels. If it replays another board, set master_board.", "board")
         self._counts = _short_name(origin) in _COUNTING_BOARDS
         names = dict(zip(layout.get("eeg_channels", ()), layout.get("eeg_names", "").split(","), strict=False))
+        self._impedance = next(
+            (each for name, each in _IMPEDANCE.items() if _short_name(origin).startswith(name)), None
+        )
+        self._measure_until, self._measurement_wanted = 0.0, False
+        self._kilohms = np.full(len(self._rows), np.nan)
+        if _short_name(origin).startswith("cyton") and not self.rename_channels:
+            self.warn(
+                "A Cyton cannot know where its electrodes sit. The names Fp1, Fp2, C3 and so on are those of "
+                "OpenBCI's headset. If yours sit elsewhere, name them in acquisition.rename_channels."
+            )
         self.open()
         self.close()
         channels = tuple(names.get(row) or f"ch{number}" for number, row in enumerate(self._rows, 1))
@@ -65,7 +104,42 @@ class BrainFlowSource(LiveSource):
                 return board
         raise unknown("board", wanted, boards, key)
 
+    @action
+    def measure_impedance(self) -> None:
+        """For a few seconds the board measures each electrode's impedance, and sends no signal."""
+        if not self._impedance or not self._layout.get("resistance_channels"):
+            raise CraniuxError(
+                "BrainFlow gives no impedance for this board. Go by the verdicts, the RMS and the mains."
+            )
+        if self.is_recorded():
+            raise CraniuxError("It would interrupt the recording. Suspend first.")
+        self._measurement_wanted = True
+
+    def _follow_measurement(self) -> None:
+        """The board is opened anew for each mode, so that none is left half in the other."""
+        assert self._impedance
+        start, stop, kilohms_each = self._impedance
+        if self._measurement_wanted:
+            self._measurement_wanted, self._kilohms = False, np.full(len(self._rows), np.nan)
+            self.close()
+            self._connect([start])
+            self._measure_until = time.monotonic() + _IMPEDANCE_SECONDS
+        self.explain_silence("It is measuring impedances.")
+        table = self._shim.get_board_data()[self._layout["resistance_channels"][: len(self._rows)]]
+        for channel, values in enumerate(table):
+            if (values > 0).any():
+                self._kilohms[channel] = values[values > 0][-1] * kilohms_each
+        time.sleep(_POLL_SECONDS)
+        if time.monotonic() > self._measure_until or self.is_recorded():
+            self._measure_until = 0.0
+            self.report_impedances(self._kilohms)
+            self.close()
+            self._connect([stop])
+
     def open(self) -> None:
+        self._connect([])
+
+    def _connect(self, extra: list[str]) -> None:
         settings = self._api.BrainFlowInputParams()
         vars(settings).update({name: getattr(self, name) for name in _CONNECTION})
         if self.master_board:
@@ -73,7 +147,8 @@ class BrainFlowSource(LiveSource):
         self._shim = self._api.BoardShim(self._board("board").value, settings)
         try:
             self._shim.prepare_session()
-            for command in self.commands:
+            # A file board takes the data of a board, but not its commands.
+            for command in [*self.commands, *(() if self.master_board else extra)]:
                 self._shim.config_board(command)
             self._shim.start_stream()
         except self._api.BrainFlowError as error:
@@ -85,6 +160,9 @@ class BrainFlowSource(LiveSource):
         self._heard_at = time.monotonic()
 
     def receive(self) -> None:
+        if self._measurement_wanted or self._measure_until:
+            self._follow_measurement()
+            return
         table = self._shim.get_board_data()
         if not table.shape[1]:
             if time.monotonic() - self._heard_at > _GIVE_UP_SECONDS:

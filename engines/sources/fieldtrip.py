@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from craniux import Array, CraniuxError, Param, Signal
+from craniux import Amplifier, Array, CraniuxError, Param, Signal
 from craniux.fieldtrip.client import BufferClient
 from craniux.fieldtrip.protocol import DEFAULT_PORT, Event, Header, RefusedError
 from craniux.readers.recording import label_of
@@ -27,6 +27,10 @@ class FieldTripSource(DescribedSource):
     address = Param("127.0.0.1", "The buffer's host.")
     port = Param(DEFAULT_PORT, "The buffer's port.", minimum=1, maximum=65535)
     unit = Param("µV", "The unit of the values, after the header's resolutions if it has any.")
+
+    @classmethod
+    def find_amplifiers(cls) -> list[Amplifier]:
+        return [Amplifier("A FieldTrip buffer", present=False)]
 
     def preflight(self) -> Signal:
         self._signal = self._describe(self.wait_for(self._connect))

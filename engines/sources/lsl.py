@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from craniux import Array, CraniuxError, Param, Signal
+from craniux import Amplifier, Array, CraniuxError, Param, Signal
 from craniux.errors import listing
 from craniux.numerics.timestamps import nearest_sample
 from craniux.readers.recording import label_of
@@ -17,7 +17,7 @@ from craniux.readers.units import in_microvolts
 from .lsl_library import load_pylsl
 from .streams import DescribedSource
 
-_SEARCH_SECONDS = 0.5
+_SEARCH_SECONDS, _LISTING_SECONDS = 0.5, 2.0
 _CONNECT_SECONDS = 2.0
 _WAIT_SECONDS = 0.05
 _KEPT_SECONDS = 30.0
@@ -32,6 +32,21 @@ class LslSource(DescribedSource):
     markers: Param[list[str]] = Param([], "The names of marker streams. They may come and go.", kind=list[str])
     unit = Param("µV", "The unit of channels that state none.")
     gap_seconds = Param(0.5, "A longer jump in the timestamps is a gap.", unit="s", minimum=1e-3)
+
+    @classmethod
+    def find_amplifiers(cls) -> list[Amplifier]:
+        pylsl = load_pylsl()
+        seen = pylsl.resolve_streams(_LISTING_SECONDS)
+        names = [each.name() for each in seen]
+        return [
+            Amplifier(
+                f"LSL stream {each.name()} on {each.hostname()}: {each.channel_count()} channels of {each.type()} "
+                f"at {each.nominal_srate():g} Hz",
+                {"stream": each.name() if names.count(each.name()) == 1 else each.source_id() or each.name()},
+            )
+            for each in sorted(seen, key=lambda each: (each.name(), each.source_id()))
+            if each.nominal_srate() > 0 and each.channel_format() != pylsl.cf_string
+        ]
 
     def preflight(self) -> Signal:
         self._lsl = load_pylsl()

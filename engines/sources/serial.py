@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
-from craniux import CraniuxError, Param, Signal
+from craniux import Amplifier, CraniuxError, Param, Signal
 from craniux.errors import listing, require
 
 from .framing import CHECKSUMS, Framer
@@ -23,6 +23,13 @@ class SerialSource(PacketSource):
     packet_samples = Param(1, "Samples in a frame.", minimum=1, maximum=4096)
     start_command = Param("", "Text that makes the device send.")
     stop_command = Param("", "Text that makes it stop.")
+
+    @classmethod
+    def find_amplifiers(cls) -> list[Amplifier]:
+        return [
+            Amplifier(f"Serial port {port.device}: {port.description}".removesuffix(": n/a"), {"port": port.device})
+            for port in sorted(require("serial.tools.list_ports", "serial").comports())
+        ]
 
     def preflight(self) -> Signal:
         signal = super().preflight()

@@ -3,7 +3,7 @@
 import socket
 from contextlib import suppress
 
-from craniux import CraniuxError, Param, Signal
+from craniux import Amplifier, CraniuxError, Param, Signal
 from craniux.engine.outages import outage_clock
 
 from .packets import PacketSource
@@ -19,6 +19,10 @@ class UdpSource(PacketSource):
     address = Param("127.0.0.1", "This host's address on the amplifier's network. Anyone there can send to it.")
     port = Param(5000, "The port to listen on.", minimum=1, maximum=65535)
     reorder_seconds = Param(0.02, "How long to wait for a packet that was overtaken.", unit="s", minimum=0, maximum=1)
+
+    @classmethod
+    def find_amplifiers(cls) -> list[Amplifier]:
+        return [Amplifier("An amplifier that sends UDP packets", present=False)]
 
     def preflight(self) -> Signal:
         signal = super().preflight()

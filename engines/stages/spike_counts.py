@@ -3,16 +3,18 @@
 import numpy as np
 import scipy.signal
 
-from craniux import Array, Block, Model, Param, Signal, Stage, action
+from craniux import Array, Block, Model, Output, Param, Signal, Stage, action
 from craniux.errors import listing
 from craniux.numerics.filters import steady_state
 from craniux.numerics.spikes import count_crossings
 
 from .edges import check_edge
+from .waveforms import WaveformCatcher
 
 _NO_SQUARES = np.empty(0)
 # Less than this share of a channel's level is the filter's rounding, and not signal.
 _ROUNDING = 1e-5
+_MOST_SHOWN, _SHOWN_EVERY_SECONDS = 8, 0.2
 
 
 class SpikeCounts(Stage):
@@ -34,6 +36,10 @@ class SpikeCounts(Stage):
         None, "Length of a bin; by default one block.", unit="s", minimum=1e-5, maximum=60, kind=float | None
     )
     rms_seconds = Param(1.0, "Length of a measurement of the RMS.", unit="s", minimum=0.001, maximum=3600, live=True)
+    shown_channels: Param[list[str]] = Param(
+        [], "Up to 8 channels whose spikes a window draws; by default the first.", kind=list[str], live=True
+    )
+    waveforms = Output("The newest spikes of those channels, and their thresholds.", plot="spikes", view_only=True)
     noise = Model("The `rms` of each channel after the high-pass.")
 
     def preflight(self, signal: Signal) -> Signal:
@@ -52,6 +58,18 @@ class SpikeCounts(Stage):
         levels = self.threshold * self.noise["rms"] if self.noise else np.zeros(self.input_signal.size)
         self._scales = (1 / np.where(np.abs(levels) > 1e-30, levels, np.inf)).astype(np.float32)
         self._refractory = round(self.refractory_seconds * self.input_signal.rate)
+        shown = self.input_signal.pick(self.shown_channels, "shown_channels") or list(range(self.input_signal.size))
+        self._levels, self._catcher = (
+            levels,
+            WaveformCatcher(shown[:_MOST_SHOWN], self._sections, self.input_signal.rate),
+        )
+
+    def _show_waveforms(self, block: Block) -> None:
+        catcher = self._catcher
+        catcher.add(block.signal, self._levels, self._refractory)
+        if int(block.time / _SHOWN_EVERY_SECONDS) != int((block.time + block.seconds) / _SHOWN_EVERY_SECONDS):
+            shown = {"channels": catcher.channels, "levels": self._levels[catcher.channels], "before": catcher.before}
+            self.waveforms = {**shown, "shapes": catcher.shapes.copy()}
 
     @action
     def measure_rms(self) -> None:
@@ -62,6 +80,8 @@ class SpikeCounts(Stage):
 
     def process(self, block: Block) -> Array:
         samples, bins = np.ascontiguousarray(block.signal, float), []
+        if self.watched and len(samples):
+            self._show_waveforms(block)
         if len(samples) and not self.seen:
             self.state = steady_state(self._sections.astype(float), samples[0].clip(-1e15, 1e15)).astype(np.float32)
         while len(samples):

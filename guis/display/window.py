@@ -10,9 +10,12 @@ from pyqtgraph.Qt import QT_LIB, QtCore, QtGui, QtWidgets
 
 from craniux import CraniuxError, scene
 from craniux.messages.status import SessionStatus
+from craniux.ring.watching import SILENCE_SECONDS
 from craniux.session.viewing import DisplayLink, ViewSubscriber
 
 from ..link import SessionLink
+from ..notes import NOTE_KEY, UNWORDED
+from ..theme import shortcut
 from ..window import Tell, Window
 from .drawing import Artist
 from .player import Cue, Player
@@ -72,6 +75,7 @@ class DisplayWindow(Window):
         self._block: int | None = None
         self._begun: list[tuple[Cue, int]] = []
         self._late = self._missed = self._ignore_until = self._scene_ns = 0
+        self._state, self._changed_ns, self._ticked_ns = "", 0, time.perf_counter_ns()
         self._warned: set[str] = set()
         self._warned_at = -math.inf
         self._announce_by: float | None = None
@@ -85,6 +89,7 @@ class DisplayWindow(Window):
         self.setMouseTracking(True)
         self._timer = QtCore.QTimer(self, singleShot=True, timerType=Qt.TimerType.PreciseTimer)
         self._timer.timeout.connect(self._tick)
+        shortcut(self, NOTE_KEY, lambda: link.request(lambda: link.client.note(UNWORDED)))
         link.follow("acquisition")
         link.status_changed.connect(self._take_status)
         link.parts_changed.connect(self._take_source)
@@ -101,6 +106,9 @@ class DisplayWindow(Window):
         self._timer.start(0)
 
     def _take_status(self, status: SessionStatus) -> None:
+        if status["state"] != self._state:
+            # The silence of a suspend is no stall.
+            self._state, self._changed_ns = status["state"], self._ticked_ns
         self._scenes.follow(status)
         self._reports.follow(status)
 
@@ -127,6 +135,7 @@ class DisplayWindow(Window):
             self._timer.start(max(0, round((due - time.perf_counter_ns()) / 1e6)))
 
     def _exchange(self, frame: int) -> None:
+        self._reports.seen = self._is_seen()
         for change in self._reports.exchange():
             # The next frame, since preparing may take up this one.
             self._player.take(change, frame + 1)
@@ -162,16 +171,18 @@ class DisplayWindow(Window):
         # The status lags the scenes, so it alone must not hide one that has just come.
         if self._block is not None:
             self._scene_ns = self._ticked_ns
-        paused = self._link.state != "running" and self._ticked_ns - self._scene_ns > _CATCH_UP_NS
-        if paused:
+        status, silence = self._link.status, (self._ticked_ns - self._scene_ns) / 1e9
+        if not status or status["state"] != "running":
+            words = ("Paused" if status and status["run"] else "Ready") * (silence > _CATCH_UP_NS / 1e9)
+        else:
+            # Acquisition pauses the task after as long a silence, and a cue that stayed would be obeyed for nothing.
+            silence = min(silence, (self._ticked_ns - self._changed_ns) / 1e9)
+            stalled = status["paced"] and silence > max(SILENCE_SECONDS, 3e-3 * status["loop"].get("budget_ms", 0))
+            words = "Paused: no signal" * stalled
+        if words:
             self._scene = []
+            return [scene.text((0, 0), words, 0.1, scene.GREY)]
         shapes = [*self._scene, *self._player.shapes]
-        if paused and not shapes:
-            return [
-                scene.text(
-                    (0, 0), "Paused" if self._link.status and self._link.status["run"] else "Ready", 0.08, scene.GREY
-                )
-            ]
         if self._steering:
             shapes.append(scene.text((0, -0.93), "Steer with the mouse. The centre is rest.", 0.055, scene.GREY))
             shapes.append(scene.text((0, 0), "+", 0.08, scene.BLUE + "90"))
@@ -246,5 +257,6 @@ class DisplayWindow(Window):
     def closeEvent(self, event: Any) -> None:
         self._timer.stop()
         self._scenes.close()
+        self._reports.say_goodbye()
         self._reports.close()
         self._link.close()

@@ -50,7 +50,7 @@ class Host:
             config = draft.config()
             part = config.companions.get("windows", Part("windows"))
             windows = Slot("companions", {**part.config("windows", "companion"), "stand_in": Windows}, 0)
-            session = start_session(config, out=resolve_path(draft.out), suspended=True)
+            session = start_session(config, out=resolve_path(draft.out), suspended=True, attended=True)
         except CraniuxError as error:
             self.group.tell("launcher", kind="refused", text=str(error), key=error.key)
             return
@@ -68,11 +68,10 @@ class Host:
             self._report(session)
 
     def _open_windows(self, session: Session, windows: Windows) -> None:
-        """Before block 0, so that the subject's display misses nothing."""
+        """The session stays suspended, with the signal on view, until the user presses Record."""
         self.group.options = windows.options()
         self.group.attach(session)
         self.group.open(name for name in windows.wanted(session) if name != "launcher")
-        session.resume()
         self.group.tell("launcher", kind="started", session=self.group.session, monitor=windows.monitor)
 
     def _attend(self, session: Session) -> None:
@@ -84,7 +83,8 @@ class Host:
                 _say("The session goes on. `craniux gui --attach` reopens the launcher, and Ctrl+C stops the session.")
 
     def _report(self, session: Session) -> None:
-        outcome: dict[str, Any] = {"runs": session.status()["runs"], "results": session.status()["results"]}
+        status, changes = session.status(), [each["changes"] for each in session.changes()]
+        outcome: dict[str, Any] = {"runs": status["runs"], "decoder": status["decoder"], "changes": changes}
         try:
             session.wait()
             failure = ""

@@ -1,5 +1,7 @@
-"""The launcher's second page: how a session is doing, and the buttons that suspend, swap, resume and stop it."""
+"""The launcher's second page: how a session is doing, and the buttons that record, suspend, swap and stop it."""
 
+import re
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,14 +9,19 @@ from typing import Any
 from pyqtgraph.Qt import QtGui, QtWidgets
 
 from craniux import CraniuxError
+from craniux.engine import verdicts
 from craniux.engine.roles import ROLES
+from craniux.errors import listing
+from craniux.messages import to_session
 from craniux.messages.status import ProcessStatus, SessionStatus
 
 from .. import theme
 from ..controls import progress_bar
 from ..forms import Form, Problem
-from ..link import SessionLink
+from ..link import SessionLink, state_text
+from ..notes import NoteBox
 from .role_editor import PartChoice
+from .steering import Steering
 
 _LOG_LINES = 1000
 _MOST_RESULTS = 8
@@ -28,6 +35,11 @@ def results_text(results: dict[str, Any]) -> list[tuple[str, str]]:
         (theme.words(name), f"{value:.3g}" if isinstance(value, float) else str(value))
         for name, value in numbers[:_MOST_RESULTS]
     ]
+
+
+def _doubtful_channels(status: SessionStatus) -> dict[str, str]:
+    fine = (verdicts.GOOD, verdicts.NOT_JUDGED, verdicts.EXCLUDED)
+    return {name.strip(" ."): verdict for name, verdict in status["channels"].items() if verdict not in fine}
 
 
 class Gauge(QtWidgets.QWidget):
@@ -81,7 +93,7 @@ class ProcessRow(QtWidgets.QWidget):
         self.health.setText(f"{'●' if good else '▲'} {process['health']}{again}")
         if self.health.property("good") != good:
             self.health.setProperty("good", good)
-            self.health.setStyleSheet(f"color: {'#3fc49b' if good else theme.ERROR}")
+            self.health.setStyleSheet(f"color: {theme.FINE if good else theme.ERROR}")
         theme.set_help(self.health, f"Process {process['pid']} on {process['host'] or 'the launcher’s host'}")
         if self._name in ROLES and process["engine"] != self._engine:
             self._engine = process["engine"]
@@ -134,38 +146,54 @@ class MonitorPage(QtWidgets.QWidget):
     def __init__(self, link: SessionLink, show_window: Callable[[str], None]) -> None:
         super().__init__()
         self.link, self._logged = link, 0
+        self.question: Any = None
         self.state, self.clock = theme.label("Connecting", "title"), theme.label(look="muted")
         self.who, self.alarms = theme.label(look="muted", wrap=True), theme.label(look="alarm", wrap=True)
-        self.problem = Problem()
-        self.suspend_button = theme.button("Suspend", self._suspend, "Stop the devices, and close the run.")
-        self.resume_button = theme.button("Resume", self._resume, "Go on in a new run.", "primary")
-        self.stop_button = theme.button("Stop", self.stop, "End the session. Its runs are kept.")
+        self.problem, self.notes, self.steering = Problem(), NoteBox(link, self), Steering(link)
+        self.record_button = theme.command(
+            "Record", "F5", self._record, "Open a run, and let the task go on.", "primary"
+        )
+        self.suspend_button = theme.command("Suspend", "F6", self._suspend, "Stop the devices, and close the run.")
+        self.stop_button = theme.command("Stop", "F12", self.stop, "Stop the devices, and end the session.", "stop")
+        self.note_button = theme.command(
+            "Note (F2)", "", self.notes.begin, "Mark this moment, and then say why.", "small"
+        )
+        self.bad_button = theme.command("Bad run…", "", self._mark_bad, "Mark this run, or the last, as bad.", "small")
         self.display_button = theme.button("Window", lambda: show_window("display"), "Show or reopen it.", "small")
-        self.protocol, self.loop, self.disk = Gauge("Protocol"), Gauge("Loop"), Gauge("On disk")
+        self.reopen_button = theme.command("Open the display", "", lambda: show_window("display"), "", "primary")
+        self.without_button = theme.command("Go on without", "", self._resume, "The task runs, though nobody sees it.")
+        self._no_display = QtWidgets.QWidget()
+        theme.column(self._no_display, theme.row(self.reopen_button, self.without_button))
+        self.electrodes, self.loop, self.disk = Gauge("Electrodes"), Gauge("Loop"), Gauge("On disk")
         self.rows = {name: ProcessRow(name, link, show_window) for name in (*ROLES, "recorder")}
         self.result_names, self.result_values = theme.label(look="muted"), theme.label()
         self.result_values.setAlignment(theme.Qt.AlignmentFlag.AlignRight)
         self.result_words = theme.label(wrap=True)
         self._results = theme.card(self.result_words, theme.row(self.result_names, None, self.result_values))
         self.log = QtWidgets.QPlainTextEdit(readOnly=True, maximumBlockCount=_LOG_LINES, placeholderText="Log")
-        self.log.setMinimumHeight(70)
+        self.log.setMinimumHeight(110)
         self.log.setSizePolicy(*[QtWidgets.QSizePolicy.Policy.Ignored] * 2)
-        for widget in (self.alarms, self.resume_button, self._results):
+        for widget in (self.alarms, self.record_button, self._results, self._no_display):
             widget.hide()
         for label in (self.who, self.alarms, self.result_names, self.result_words):
             label.setMinimumWidth(1)
         display = theme.row(theme.label("Subject’s display", "heading"), None, self.display_button)
         cards = [
-            theme.card(self.protocol, self.loop, self.disk),
-            theme.card(*self.rows.values(), display),
+            theme.card(self.steering),
+            theme.card(self.electrodes, self.loop, self.disk),
             self._results,
+            theme.card(*self.rows.values(), display),
         ]
         for card in cards:
-            card.layout().setSpacing(9)
+            card.layout().setSpacing(7)
         body = QtWidgets.QWidget()
-        theme.column(body, self.alarms, self.problem, *cards, self.log).setStretchFactor(self.log, 1)
-        buttons = theme.row(self.suspend_button, self.resume_button, self.stop_button)
-        theme.column(self, theme.row(self.state, None, self.clock), self.who, buttons, theme.scrolling(body), margin=8)
+        # The protocol comes before the alarms, so that its buttons stay where they are while those come and go.
+        parts = [cards[0], self.alarms, self._no_display, self.problem, *cards[1:], self.log]
+        theme.column(body, *parts).setStretchFactor(self.log, 1)
+        head = [theme.row(self.state, None, self.clock), self.who]
+        head += [theme.row(self.record_button, self.suspend_button, self.stop_button)]
+        head += [theme.row(self.note_button, self.bad_button), self.notes]
+        theme.column(self, *head, theme.scrolling(body), margin=8)
         self.setMinimumWidth(266)
         link.status_changed.connect(self._take_status)
         link.lost.connect(self._lose)
@@ -179,8 +207,49 @@ class MonitorPage(QtWidgets.QWidget):
         self.problem.say()
         self.link.request(self.link.client.resume)
 
+    def _record(self) -> None:
+        assert self.link.status
+        doubtful = _doubtful_channels(self.link.status)
+        if not doubtful:
+            self._resume()
+            return
+        text = f"These electrodes are not good: {listing((f'{name} ({why})' for name, why in doubtful.items()), 12)}."
+        advice = "Mend them, or exclude those that you can do without."
+        if all(why == verdicts.UNKNOWN for why in doubtful.values()):
+            text, advice = "The electrodes have not been judged.", "No signal comes, or less than a second has come."
+        self.question = theme.ask(self, "Record", text, advice, {"Record anyway": self._resume, "Cancel": None})
+
+    def _mark_bad(self) -> None:
+        def mark(reason: str) -> None:
+            self.link.request(lambda: self.link.client.mark_bad(reason))
+
+        self.question = theme.ask_text(self, "Mark as bad", "Why is this run bad?", mark)
+
     def stop(self) -> None:
-        self.link.urgent.run(self.link.client.stop, refused=self.problem.say)
+        """The devices stop at once. A protocol that is under way is only suspended until the user has said more."""
+        protocol = self.link.status["protocol"] if self.link.status else {}
+        if not (protocol.get("step") and self.link.state in ("running", "suspended")):
+            self.end()
+            return
+        self.link.urgent.run(lambda: self.link.client.connection.call(to_session.Halt(), 3.0))
+        self._suspend()
+        text = f"The devices are stopped, and nothing is recorded. The protocol is at '{protocol['step']}'."
+        answers = {"End the session": self.end, "Stay connected": None}
+        self.question = theme.ask(self, "Stop", text, "If you stay, Record goes on from there.", answers)
+
+    def end(self) -> None:
+        self.notes.finish()
+        client, requests = self.link.client, self.link.requests
+        # A note that is still on its way gets a moment, and no more.
+        deadline = time.monotonic() + 1
+
+        def stop() -> None:
+            client.connection.call(to_session.Halt(), 3.0)
+            while requests.pending and time.monotonic() < deadline:
+                time.sleep(0.02)
+            client.stop()
+
+        self.link.urgent.run(stop, refused=self.problem.say)
 
     def _lose(self, error: CraniuxError) -> None:
         if self.link.state not in ("stopping", "stopped"):
@@ -195,13 +264,19 @@ class MonitorPage(QtWidgets.QWidget):
 
     def _take_status(self, status: SessionStatus) -> None:
         state = status["state"]
-        self.state.setText(state.capitalize())
+        self.state.setText(state_text(status))
         minutes, seconds = divmod(int(status["seconds"]), 60)
         self.clock.setText(f"{minutes}:{seconds:02}")
-        self.who.setText(f"{status['name']} · {status['subject']} · session {status['session']} · run {status['run']}")
+        # The file's number, which goes on from the runs that the folder had.
+        number = re.search(r"R0*(\d+)\.h5$", status["disk"].get("path", "")) if state == "running" else None
+        who = [status["name"], status["subject"], f"session {status['session']}", number and f"run {number[1]}"]
+        self.who.setText(" · ".join(filter(None, who)))
         self.suspend_button.setVisible(state != "suspended")
         self.suspend_button.setEnabled(state == "running")
-        self.resume_button.setVisible(state == "suspended")
+        self.record_button.setVisible(state == "suspended")
+        self.bad_button.setEnabled(bool(status["run"]))
+        self._no_display.setVisible(status["paused"] == "no display")
+        self.steering.show_status(status)
         self._show_alarms([*status["alarms"], *([status["cause"]] if status["cause"] and state == "suspended" else [])])
         self._show_gauges(status)
         for name, process in status["processes"].items():
@@ -221,22 +296,26 @@ class MonitorPage(QtWidgets.QWidget):
         self.result_values.setText("\n".join(value for _, value in numbers))
 
     def _show_gauges(self, status: SessionStatus) -> None:
-        protocol, loop, disk = status["protocol"], status["loop"], status["disk"]
-        if protocol.get("step"):
-            known = [each for each in (protocol["fraction"], *status["actions"].values()) if each is not None]
-            self.protocol.show_reading(
-                f"{protocol['step']} ({protocol['number']} of {protocol['steps']})", [*known, 0][0]
-            )
-        else:
-            self.protocol.show_reading("not begun" if protocol.get("steps") and not status["block"] else "none")
-        if loop:
+        loop, disk, judged = status["loop"], status["disk"], [*status["channels"].values()]
+        doubtful = _doubtful_channels(status)
+        unknown = bool(doubtful) and all(why == verdicts.UNKNOWN for why in doubtful.values())
+        self.electrodes.show_reading("unknown" if unknown else f"{judged.count(verdicts.GOOD)} of {len(judged)} good")
+        theme.set_look(self.electrodes.reading, "error" if doubtful else "")
+        if status["state"] != "running":
+            self.loop.show_reading("at rest")
+        elif loop:
             self.loop.show_reading(
                 f"{loop['median_ms']:.2f} of {loop['budget_ms']:.3g} ms",
                 loop["median_ms"] / loop["budget_ms"],
                 f"worst {loop['worst_ms']:.1f} ms · {loop['overruns']} late · {status['lost_samples']} lost",
             )
             theme.set_help(self.loop, "The median time of a block against its budget; late blocks; lost samples.")
-        if disk:
+        if status["state"] != "running" or not disk.get("path"):
+            runs = status["runs"]
+            saved = f"{len(runs)} run{'s' * (len(runs) > 1)} saved" if runs else "nothing yet"
+            closing = status["state"] != "running" and disk.get("path")
+            self.disk.show_reading("closing the run" if closing else saved, None, Path(runs[-1]).name if runs else "")
+        else:
             self.disk.show_reading(
                 f"{disk['blocks']} blocks · {disk['bytes'] / 1e6:.1f} MB", None, Path(disk["path"]).name
             )

@@ -1,12 +1,13 @@
 """One role's column of the set-up page: its engine, host, stages or devices, and their parameters."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from pyqtgraph.Qt import QtWidgets
 
-from craniux import CraniuxError
+from craniux import Acquisition, CraniuxError, LiveSource
 from craniux.engine import registry
 from craniux.session.config import RoleConfig, default_id, short_name
 
@@ -60,7 +61,9 @@ def load_classes(role: RoleConfig) -> dict[str, Any]:
 class RoleEditor(QtWidgets.QWidget):
     """`change` is given keys as for `--set`, and whether the parts have changed. `fields` are by full key."""
 
-    def __init__(self, role: RoleConfig, classes: dict[str, Any], change: Callable[..., None]) -> None:
+    def __init__(
+        self, role: RoleConfig, classes: dict[str, Any], change: Callable[..., None], tools: Any = None
+    ) -> None:
         super().__init__()
         self._role, self._classes, self._change = role, classes, change
         self._extra = "device" if role.name == "application" else "stage"
@@ -75,7 +78,15 @@ class RoleEditor(QtWidgets.QWidget):
         place.show_values({"host": role.host, "load": role.loaded_from})
         self._keep(role.name, place)
         about, problem, settings = self._part("")
-        engine = theme.card(theme.label(role.name.capitalize(), "title"), self.engine, about, problem, place, settings)
+        engine = theme.card(
+            theme.label(role.name.capitalize(), "title"),
+            self.engine,
+            about,
+            *filter(None, [tools]),
+            problem,
+            settings,
+            Fold("Host, and saved settings", place, bool(role.host or role.loaded_from)),
+        )
         theme.column(self, engine, *map(self._extra_part, self._ids), self.adder, None).setContentsMargins(0, 0, 4, 0)
 
     def _keep(self, key: str, form: Form) -> None:
@@ -90,15 +101,40 @@ class RoleEditor(QtWidgets.QWidget):
         described, part = loaded.describe(), self._role.parts[part_id]
         about = theme.label(" ".join(described["help"].partition("\n\n")[0].split()), "muted", wrap=True)
         theme.set_help(about, described["help"])
-        form = Form(described["parameters"], partial(self._set, part_id, key), eager=True)
-        form.show_values({name: each["default"] for name, each in described["parameters"].items()})
-        form.show_values({**part.remembered, **part.parameters})
-        self._keep(key, form)
+        declared = described["parameters"]
+        # What every source has comes after what this one needs.
+        common = {name: declared[name] for name in Acquisition.declared_parameters if issubclass(loaded, Acquisition)}
+        own = {name: each for name, each in declared.items() if name not in common}
+        settings, folds = QtWidgets.QWidget(), []
+        for group, title in (
+            (own, f"{len(own)} parameter{'s' * (len(own) != 1)}"),
+            (common, "Channels and electrodes"),
+        ):
+            if group:
+                form = Form(group, partial(self._set, part_id, key), eager=True)
+                form.show_values({name: each["default"] for name, each in group.items()})
+                form.show_values({**part.remembered, **part.parameters})
+                self._keep(key, form)
+                folds.append(Fold(title, form, opened=not part_id and group is own))
+        theme.column(settings, *folds)
         # A session file's misspelt parameter has no field in which to put it right.
-        if strays := part.parameters.keys() - form.fields.keys():
+        if strays := part.parameters.keys() - declared.keys():
             problem.say(f"The session file sets {', '.join(sorted(strays))}, which this does not have.")
-        count = len(form.fields)
-        return [about, problem, Fold(f"{count} parameter{'s' * (count != 1)}", form, opened=not part_id)]
+        return [about, problem, settings]
+
+    def values(self, role: RoleConfig) -> dict[str, Any]:
+        """Each parameter's value or default, by its full key."""
+        found = {}
+        for part_id, loaded in self._classes.items():
+            for name, declared in getattr(loaded, "declared_parameters", {}).items():
+                with suppress(CraniuxError):
+                    value = declared.validate(role.parts[part_id].parameters.get(name, declared.default))
+                    found[".".join(filter(None, (role.name, part_id, name)))] = value
+        return found
+
+    @property
+    def is_live_source(self) -> bool:
+        return isinstance(loaded := self._classes[""], type) and issubclass(loaded, LiveSource)
 
     def _extra_part(self, part_id: str) -> Any:
         place = self._ids.index(part_id)

@@ -1,4 +1,4 @@
-"""The launcher's first page: choose a session, change it, save it and start it."""
+"""The launcher's first page: choose a session, change it, save it and connect it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,17 +7,25 @@ from typing import Any
 
 from pyqtgraph.Qt import QtGui, QtWidgets
 
-from craniux import CraniuxError
+from craniux import CraniuxError, LiveSource
 from craniux.engine import registry
 from craniux.engine.roles import ROLES
-from craniux.session.config import Part, SessionConfig
+from craniux.errors import listing
+from craniux.schema import Step
+from craniux.session.config import Part, SessionConfig, short_name
+from craniux.session.decoders import KeptDecoder, kept_decoders
 from craniux.session.files import save_session
+from craniux.signals import missing_channel
+from craniux.text import resolve_path
 
 from .. import theme
-from ..forms import Choice, Entry, Field, Form, Problem, reveal
+from ..forms import Choice, Entry, Field, Form, Problem, as_text, reveal
 from ..link import Worker
-from .draft import Draft
+from .draft import NOBODY, Draft
+from .protocol_editor import ProtocolEditor
 from .role_editor import RoleEditor, load_classes
+from .runs_page import RunsPage
+from .source_tools import SourceTools
 
 _SESSION_FILES = "Session files (*.toml)"
 _MONITOR = "companions.windows.monitor"
@@ -33,6 +41,11 @@ _FILES = {
 _KEYS = {"recorder": "recorder.host", "display": _MONITOR}
 
 
+def _decoder_text(kept: KeptDecoder) -> str:
+    scores = [f"{'AUC' if name == 'auc' else name} {value:.2f}" for name, value in kept.scores.items()]
+    return ", ".join([f"{kept.time:%Y-%m-%d %H:%M}", *scores, kept.path.stem.rpartition("_")[2]])
+
+
 class SetupPage(QtWidgets.QWidget):
     """`start` is given the draft once every field is in order."""
 
@@ -42,74 +55,125 @@ class SetupPage(QtWidgets.QWidget):
         self.worker = Worker()
         self.config: SessionConfig | None = None
         self.editors: dict[str, RoleEditor] = {}
-        self.steps: dict[str, Any] = {}
+        self._kept: list[KeptDecoder] = []
+        self._live_changes: list[dict[str, Any]] = []
+        self._missing = ""
+        self.question: Any = None
+        # What to do once the page has loaded, for a click that also ended the typing of a path.
+        self._afterwards: Callable[[], None] | None = None
         self.source = Choice()
+        self.source.setAccessibleName("Preset")
         self.source.setMinimumWidth(200)
         for name in registry.installed("preset"):
             self.source.addItem(name, name)
         self.source.activated.connect(lambda: self.open(self.source.currentData()))
         self.open_button = theme.button("Open…", self._browse, "Open a session file.")
         self.save_button = theme.button("Save…", self._save, "Save all this as a session file.")
-        self.start_button = theme.button("Start", self._check_and_start, "Check the session, and run it.", "primary")
+        connect = "Check the session, and show the signal. Nothing is recorded yet."
+        self.start_button = theme.command("Connect", "F5", self._check_and_start, connect, "primary")
         self.start_button.setMinimumWidth(110)
-        self.description, self.note = theme.label(look="muted", wrap=True), theme.label(look="muted", wrap=True)
-        self.note.setMinimumWidth(1)
+        self.mend_button = theme.button("Name the channels…", lambda: self.tools.name_channels(self._missing))
+        self.keep_button = theme.button("Keep the changes…", self._keep_changes, "Take them into the session file.")
+        self.description, self.note = theme.label(look="muted"), theme.label(look="muted", wrap=True)
         self.problem = Problem()
+        self.protocol, self.runs = ProtocolEditor(self._set_protocol), RunsPage()
+        self.tools = SourceTools(self._settled, lambda changes: self._change(changes, True))
+        self._columns = {role: theme.scrolling(QtWidgets.QWidget()) for role in ROLES}
+        engines, self.tabs = QtWidgets.QWidget(), QtWidgets.QTabWidget()
+        theme.column(engines, theme.row(*self._columns.values()))
+        for page, name in ((engines, "Engines"), (self.protocol, "Protocol"), (self.runs, "Runs")):
+            self.tabs.addTab(page, name)
+        self.tabs.currentChanged.connect(lambda: self._show_runs())
+        for widget in (self.description, self.note):
+            widget.setMinimumWidth(1)
+        header = [theme.label("Session", "title"), self.source, self.open_button, self.save_button, self.description]
+        footer = theme.row(self.note, self.keep_button, self.mend_button, self.start_button)
+        footer.setStretch(0, 1)
+        parts = [theme.row(*header, None), self._make_top(), self.tabs, self.problem, footer]
+        theme.column(self, *parts, margin=12).setStretchFactor(self.tabs, 1)
+        self.keep_button.hide()
+        self.open(draft.source)
+
+    def _make_top(self) -> Any:
         monitors = range(len(QtGui.QGuiApplication.screens()) + 1)
         display = {"help": "Where the subject's display opens.", "choices": list(monitors)}
         self._forms = [Form(each, self._set, eager=True) for each in (_ABOUT, {**_FILES, "display": display})]
         self._fields = {_KEYS.get(name, name): field for form in self._forms for name, field in form.fields.items()}
         for number in monitors:
             self._fields[_MONITOR].editor.setItemText(number, f"Fills monitor {number}" if number else "In a window")
-        self._protocol = theme.scrolling(QtWidgets.QWidget())
-        self._protocol.setFixedHeight(104)
-        self._columns = {role: theme.scrolling(QtWidgets.QWidget()) for role in ROLES}
-        cells = QtWidgets.QGridLayout()
-        for place, top in enumerate([*self._forms, self._protocol]):
-            cells.addWidget(top, 0, place)
-            cells.addWidget(self._columns[ROLES[place]], 1, place)
-            cells.setColumnStretch(place, 1)
-        for form in self._forms:
-            form.layout().setContentsMargins(10, 0, 14, 0)
-            form.layout().setRowStretch(99, 1)
-        cells.setRowStretch(1, 1)
-        header = theme.row(theme.label("Session", "title"), self.source, self.open_button, self.save_button, None)
-        footer = theme.row(self.note, self.start_button)
-        footer.setStretch(0, 1)
-        theme.column(self, header, self.description, cells, self.problem, footer, margin=14).setSpacing(10)
-        self.open(draft.source)
+        self.decoder, self.decoder_note = Choice(), theme.label(look="muted", wrap=True)
+        self.decoder.setAccessibleName("Decoder")
+        self.decoder.activated.connect(self._choose_decoder)
+        self.decoder_note.setMinimumWidth(1)
+        choice, line = QtWidgets.QWidget(), theme.row(theme.label("Decoder"), self.decoder)
+        line.setStretch(1, 1)
+        theme.column(choice, line, self.decoder_note, None)
+        top = theme.row(*self._forms, choice)
+        top.setContentsMargins(0, 6, 0, 0)
+        top.setSpacing(24)
+        for place in range(3):
+            top.setStretch(place, 1)
+        return top
 
     @property
     def fields(self) -> dict[str, Field]:
-        return self._fields | {key: each for editor in self.editors.values() for key, each in editor.fields.items()}
+        engines = {key: each for editor in self.editors.values() for key, each in editor.fields.items()}
+        return self._fields | engines | self.protocol.fields
+
+    def close_workers(self) -> None:
+        for worker in (self.worker, self.runs.worker, self.tools.worker):
+            worker.close()
+
+    # Loading
 
     def open(self, source: str) -> None:
-        # Who is in the chair does not change with the preset, though a session file may say otherwise.
-        about = [edit for edit in self.draft.edits if edit.keys() <= {*_ABOUT, _MONITOR}]
-        self._load(Draft(source, self.draft.out, about if source in registry.installed("preset") else []), ROLES)
+        """Who is in the chair, and on which amplifier, does not change with a preset. A file may say otherwise."""
+        kept = self._surroundings(self.config) if self.config else {}
+        self._load(Draft(source, self.draft.out), ROLES, kept=kept)
 
-    def _load(self, draft: Draft, roles: tuple[str, ...]) -> None:
-        """Engines take seconds to import, so that is done on another thread."""
+    def _surroundings(self, config: SessionConfig) -> dict[str, Any]:
+        about, source = config.about, config.roles["acquisition"]
+        kept: dict[str, Any] = {} if about.subject in NOBODY else {"subject": about.subject}
+        kept |= about.model_dump(include={"investigators", "session"}, exclude_defaults=True)
+        if "monitor" in (windows := config.companions.get("windows", Part("")).parameters):
+            kept[_MONITOR] = windows["monitor"]
+        if self.editors["acquisition"].is_live_source:
+            parameters = {"engine": source.engine, "host": source.host, **source.parts[""].parameters}
+            kept |= {f"acquisition.{name}": value for name, value in parameters.items()}
+        return kept
+
+    def _load(self, draft: Draft, roles: tuple[str, ...], blamed: str = "", kept: dict[str, Any] | None = None) -> None:
+        """Engines take seconds to import, so that is done on another thread. A refusal goes to the `blamed` field."""
 
         def read() -> tuple[SessionConfig, dict[str, Any]]:
+            if kept:
+                draft.edits.append(_carried_over(kept, draft))
             config = draft.edited()
             return config, {role: load_classes(config.roles[role]) for role in roles}
 
         def show(found: tuple[SessionConfig, dict[str, Any]]) -> None:
+            afterwards = self._afterwards
             self.draft, self.config = draft, found[0]
             self.set_busy("")
             for role, classes in found[1].items():
-                self.editors[role] = RoleEditor(self.config.roles[role], classes, self._change)
+                tools = self.tools if role == "acquisition" else None
+                self.editors[role] = RoleEditor(self.config.roles[role], classes, self._change, tools)
                 self._columns[role].setWidget(self.editors[role])
             if roles == ROLES:
                 self._show_session(self.config)
+            self._show_decoders()
+            if roles == ROLES or self.protocol.spared is not draft.spares:
+                self.protocol.show_steps(self.config.protocol, draft.spares)
+            if afterwards:
+                afterwards()
 
         def refused(error: CraniuxError) -> None:
             self.set_busy("")
             self._show_source()
+            self._show_decoders()
             for role, editor in self.editors.items():
                 editor.engine.show_reference(self.config.roles[role].engine if self.config else "")
-            self.show_error(error if roles != ROLES else CraniuxError(str(error)), rejected=True)
+            self.show_error(CraniuxError(str(error), blamed or error.key * (roles != ROLES)), rejected=True)
 
         self.set_busy("Loading…")
         self.worker.run(read, show, refused)
@@ -120,6 +184,7 @@ class SetupPage(QtWidgets.QWidget):
     def _show_session(self, config: SessionConfig) -> None:
         self._show_source()
         self.description.setText(config.about.description)
+        theme.set_help(self.description, config.about.description)
         monitor = config.companions.get("windows", Part("")).parameters.get("monitor", 0)
         values = {"folder": self.draft.out, "recorder": config.recorder.host, "display": monitor}
         for form in self._forms:
@@ -127,28 +192,94 @@ class SetupPage(QtWidgets.QWidget):
             for field in form.fields.values():
                 field.rejected = False
                 field.show_error("")
-        page, grid = QtWidgets.QWidget(), QtWidgets.QGridLayout()
-        self.steps = {
-            step.name: QtWidgets.QCheckBox(step.name.replace("&", "&&"), checked=True) for step in config.protocol
-        }
-        for place, box in enumerate(self.steps.values()):
-            grid.addWidget(box, *divmod(place, 2))
-        self.endless = QtWidgets.QCheckBox("Stay in the last step until Stop")
-        self.endless.setEnabled(bool(self.steps))
-        heading = theme.label("Protocol" if self.steps else "No protocol: it runs until you stop it", "muted")
-        theme.column(page, heading, grid, self.endless, None).setContentsMargins(10, 0, 0, 0)
-        self._protocol.setWidget(page)
+        self.protocol.endless.setChecked(self.draft.endless)
+        self.keep_button.hide()
+        self._show_runs()
+
+    # The subject's earlier work
+
+    def _show_runs(self) -> None:
+        if self.config and self.tabs.currentWidget() is self.runs:
+            self.runs.show_runs(resolve_path(self.draft.out), self.config.about.subject)
+
+    def _show_decoders(self) -> None:
+        if not self.config:
+            return
+        role, subject = self.config.roles["processing"], self.config.about.subject
+        found = kept_decoders(resolve_path(self.draft.out), subject)
+        self._kept = [each for each in found if each.engine == short_name(role.engine)]
+        own = role.loaded_from and not self.draft.decoder
+        self.decoder.clear()
+        self.decoder.addItem(f"From {Path(role.loaded_from).name}" if own else "Train a new one", "")
+        for each in self._kept:
+            self.decoder.addItem(_decoder_text(each), str(each.path))
+        self.decoder.select(self.draft.decoder)
+        self.decoder.setEnabled(bool(self._kept))
+        count, spared = len(self._kept), listing(self.draft.spares, 6)
+        offer = (
+            f"{subject} has {count} from earlier, to start from." if count else f"{subject} has none of this kind yet."
+        )
+        self.decoder_note.setText(
+            (f"Skipped today: {spared}." if spared else "No step is skipped.") if self.draft.decoder else offer
+        )
+        theme.set_look(self.decoder_note, "fine" if count and not self.draft.decoder else "muted")
+
+    def _choose_decoder(self) -> None:
+        assert self.config
+        place = self.decoder.currentIndex()
+        draft = self.draft.with_decoder(self._kept[place - 1], self.config) if place else self.draft.without_decoder()
+        self._load(draft, ("processing",))
+
+    def show_outcome(self, saved: str, failure: str, changes: list[dict[str, Any]]) -> None:
+        """After a session. `changes` are those that were made live, in order."""
+        self.set_busy("")
+        self._live_changes = changes
+        keys = listing(dict.fromkeys(key for each in changes for key in each), 4)
+        self.note.setText(saved + f" You changed {keys}." * bool(changes))
+        self.keep_button.setVisible(bool(changes))
+        self.problem.say(failure)
+        self._show_decoders()
+        self.tabs.setCurrentWidget(self.runs)
+        self._show_runs()
+
+    def _keep_changes(self) -> None:
+        def keep() -> None:
+            self._load(replace(self.draft, edits=[*self.draft.edits, *self._live_changes]), ROLES)
+            self._afterwards = self._save
+
+        merged = {key: value for each in self._live_changes for key, value in each.items()}
+        lines = [f"{key} = {as_text(value):.100}" for key, value in merged.items()]
+        answers = {"Keep, and save…": keep, "Cancel": None}
+        self.question = theme.ask(self, "Keep the changes", "These were changed:", "\n".join(lines[:25]), answers)
+
+    # Changes
 
     def _set(self, name: str, value: Any) -> None:
         if name == "folder":
             self.draft.out = value.strip() or "runs"
         else:
-            self._change({_KEYS.get(name, name): value})
+            self._change({_KEYS.get(name, name): value.strip() if name == "subject" else value})
+        if name in ("folder", "subject"):
+            # One subject's decoder must not stay for the next.
+            if self.draft.decoder:
+                self._load(self.draft.without_decoder(), ("processing",))
+            else:
+                self._show_decoders()
+            self._show_runs()
+
+    def _set_protocol(self, steps: list[Step]) -> None:
+        assert self.config
+        changes = {"protocol": [step.model_dump(exclude_defaults=True) for step in steps] or "none"}
+        self.config = self.config.changed(changes)
+        self.draft.edits = [*(each for each in self.draft.edits if "protocol" not in each), changes]
+        self._show_decoders()
 
     def _change(self, changes: dict[str, Any], parts_changed: bool = False) -> None:
         key = next(iter(changes))
         if parts_changed:
-            self._load(replace(self.draft, edits=[*self.draft.edits, changes]), (key.partition(".")[0],))
+            draft = self.draft.without_decoder() if key in ("processing.engine", "processing.load") else self.draft
+            blamed = key if key.endswith(".load") else ""
+            self._load(replace(draft, edits=[*draft.edits, changes]), (key.partition(".")[0],), blamed)
         elif self.config:
             try:
                 self.config = self.config.changed(changes)
@@ -159,6 +290,8 @@ class SetupPage(QtWidgets.QWidget):
     def set_busy(self, text: str) -> None:
         self.note.setText(text)
         self.problem.say()
+        self.mend_button.hide()
+        self._afterwards = None
         self.setEnabled(not text)
         for button in (self.start_button, self.save_button):
             button.setEnabled(self.config is not None)
@@ -170,27 +303,51 @@ class SetupPage(QtWidgets.QWidget):
             reveal(field.problem)
         elif not any(editor.show_error(error) for editor in self.editors.values()):
             self.problem.say(str(error))
+        self._missing = missing_channel(str(error))
+        if self._missing:
+            self.mend_button.show()
+            self.note.setText(f"The session needs a channel called {self._missing}, and the source has none.")
 
-    def _finished_draft(self) -> Draft | None:
-        """None if a field holds something that was not accepted."""
+    # Saving and connecting
+
+    def _finished_draft(self, again: Callable[[], None] | None = None) -> Draft | None:
+        """None if a field holds something that was not accepted, or is still being read. Then `again` may follow."""
         for field in self.fields.values():
             if isinstance(field.editor, Entry):
                 field.editor.commit()
+        if self.worker.pending:
+            self._afterwards = again
+            return None
         if wrong := [field for field in self.fields.values() if field.rejected]:
             self.problem.say(f"First put right: {', '.join(field.label.text() for field in wrong)}.")
             reveal(wrong[0].problem)
-        if wrong or self.worker.pending:
             return None
         for field in self.fields.values():
             field.show_error("")
-        for editor in self.editors.values():
-            for problem in editor.problems.values():
-                problem.say()
-        skipped = [name for name, box in self.steps.items() if not box.isChecked()]
-        return replace(self.draft, skipped=skipped, endless=self.endless.isChecked())
+        for problem in [self.problem, *(each for editor in self.editors.values() for each in editor.problems.values())]:
+            problem.say()
+        self.draft.endless = self.protocol.endless.isChecked()
+        return self.draft
+
+    def _settled(self) -> tuple[SessionConfig, dict[str, Any]] | None:
+        if not (self._finished_draft() and self.config):
+            return None
+        roles = self.config.roles
+        return self.config, {
+            key: value for role, each in self.editors.items() for key, value in each.values(roles[role]).items()
+        }
 
     def _check_and_start(self) -> None:
-        if draft := self._finished_draft():
+        if not (draft := self._finished_draft(self._check_and_start)) or not self.config:
+            return
+        subject = self.config.about.subject
+        typed = any(each.get("subject") == subject for each in draft.edits)
+        if self.editors["acquisition"].is_live_source and subject in NOBODY and not typed:
+            cause = f"With an amplifier, the runs should not be filed as '{subject}'. Type the subject's code."
+            self.show_error(CraniuxError(cause, "subject"))
+        elif self.tools.worker.pending:
+            self.problem.say("The source is still being tested. Connect when that is done.")
+        else:
             self.set_busy("Starting the engines, and checking that they fit together…")
             self._start(draft)
 
@@ -199,10 +356,32 @@ class SetupPage(QtWidgets.QWidget):
             self.open(path)
 
     def _save(self) -> None:
-        if not (draft := self._finished_draft()) or not self.config:
+        if not (draft := self._finished_draft(self._save)) or not self.config:
             return
-        chosen = QtWidgets.QFileDialog.getSaveFileName(self, "Save", f"{self.config.name}.toml", _SESSION_FILES)[0]
-        if chosen:
-            # Without a suffix, the name would be taken for a preset's.
-            path = Path(chosen if Path(chosen).suffix else f"{chosen}.toml")
-            self.worker.run(lambda: save_session(draft.config(), path), lambda _: self.open(str(path)), self.show_error)
+        usual = draft.source if Path(draft.source).is_file() else f"my-{self.config.name}.toml"
+        if not (chosen := QtWidgets.QFileDialog.getSaveFileName(self, "Save", usual, _SESSION_FILES)[0]):
+            return
+        # Without a suffix, the name would be taken for a preset's.
+        path = Path(chosen if Path(chosen).suffix.casefold() == ".toml" else f"{chosen}.toml")
+
+        def saved(warnings: list[str]) -> None:
+            edits = [{"processing.load": draft.decoder}] * bool(draft.decoder)
+            self._load(replace(draft, source=str(path), edits=edits), ROLES)
+            self._afterwards = lambda: self.note.setText(" ".join([f"Saved {path}.", *warnings]))
+
+        self.worker.run(lambda: save_session(draft.to_save(), path), saved, self.show_error)
+
+
+def _carried_over(kept: dict[str, Any], draft: Draft) -> dict[str, Any]:
+    """A preset takes it all, but keeps an amplifier of its own. A session file takes a subject if it has none."""
+    config = draft.edited()
+    if draft.source not in registry.installed("preset"):
+        return {key: kept[key] for key in kept.keys() & {"subject"} if config.about.subject in NOBODY}
+    source = load_classes(config.roles["acquisition"])[""]
+    has_amplifier = isinstance(source, type) and issubclass(source, LiveSource)
+    is_playback = config.roles["acquisition"].engine == "playback"
+    return {
+        key: value
+        for key, value in kept.items()
+        if not (key.startswith("acquisition.") and (has_amplifier or is_playback))
+    }

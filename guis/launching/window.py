@@ -1,17 +1,17 @@
 """The launcher window. The session lives in another process, so closing or killing this one ends no run."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
-from pyqtgraph.Qt import QtWidgets
-
 from craniux import CraniuxError, wire
+from craniux.errors import listing
 
 from .. import theme
 from ..link import SessionLink
 from ..window import Tell, Window
 from .draft import Draft
-from .monitor import MonitorPage, results_text
+from .monitor import MonitorPage
 from .setup import SetupPage
 
 
@@ -61,13 +61,11 @@ class LauncherWindow(Window):
             self.watch.link.close()
             theme.discard(self.watch)
             self.watch = None
-        setup.set_busy("")
-        runs, results = outcome["runs"], results_text(outcome["results"])
-        saved = (
-            f"Saved {runs[-1]}" + f" and {len(runs) - 1} before it" * (len(runs) > 1) if runs else "No run was saved"
+        runs = [Path(path).name for path in outcome["runs"]]
+        saved = f"Saved {listing(runs, 3)}." if runs else "Nothing was recorded."
+        setup.show_outcome(
+            saved + " The decoder is kept." * bool(outcome["decoder"]), outcome["failure"], outcome["changes"]
         )
-        setup.note.setText("\n".join(filter(None, [f"{saved}.", " · ".join(" ".join(each) for each in results)])))
-        setup.problem.say(outcome["failure"])
         setup.show()
         self.place(self.name)
 
@@ -79,21 +77,17 @@ class LauncherWindow(Window):
         if self.watch:
             self.watch.link.close()
         if self.setup:
-            self.setup.worker.close()
+            self.setup.close_workers()
 
     def _ask(self, watch: MonitorPage) -> None:
-        box = self.question = QtWidgets.QMessageBox(self, text="The session is still on.")
-        box.setWindowTitle("Close the launcher")
-        box.setInformativeText("If you leave it running, `craniux gui --attach` brings the launcher back.")
-        roles = QtWidgets.QMessageBox.ButtonRole
-
         def leave(answer: Any = None) -> None:
             self._leaving = True
             self.close()
 
-        box.addButton("Leave it running", roles.AcceptRole).clicked.connect(leave)
-        box.addButton("Stop it", roles.DestructiveRole).clicked.connect(
-            lambda: watch.link.urgent.run(watch.link.client.stop, leave, leave)
-        )
-        box.setDefaultButton(box.addButton("Cancel", roles.RejectRole))
-        box.open()
+        answers = {
+            "Leave it running": leave,
+            "Stop it": lambda: watch.link.urgent.run(watch.link.client.stop, leave, leave),
+            "Cancel": None,
+        }
+        advice = "If you leave it running, `craniux gui --attach` brings the launcher back."
+        self.question = theme.ask(self, "Close the launcher", "The session is still on.", advice, answers)

@@ -55,7 +55,7 @@ class CalibrationPanel(Panel):
 
     def _build_buttons(self) -> None:
         self.repeat = theme.button(
-            "Repeat training", lambda: self.do("start_training"), "Gather new cues, then press Train."
+            "Gather more", lambda: self.set("collect", True), "Add cues to the examples, then press Train."
         )
         self.propose = theme.button("Use proposed thresholds", self._restore)
         row = QtWidgets.QHBoxLayout(self.add(QtWidgets.QWidget()))

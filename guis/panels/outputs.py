@@ -228,31 +228,3 @@ class OutputsPanel(Panel):
         for view in self.views.values():
             if view.geometry().intersects(seen):
                 view.draw()
-
-
-class StagePanel(Panel):
-    """The newest row that a stage put out."""
-
-    def build(self) -> None:
-        assert self.output_signal
-        signal, self._range = self.output_signal, SteadyRange()
-        self._power = "²" in signal.unit
-        if signal.frequencies:
-            value = ("Power", f"dB re 1 {signal.unit}") if self._power else ("Value", signal.unit or "no unit")
-            self.view: Any = channel_map("Newest output", signal, value, diverging=signal.unit == "z")
-        else:
-            declared = {"help": "", "plot": "bars", "unit": signal.unit, "axes": ["channel"], "rate": 0}
-            self.view = OutputView("newest output", declared, signal.channels)
-        self.add(self.view)
-
-    def draw(self) -> None:
-        assert self.output_signal
-        if (row := self.outputs.get("")) is None or np.shape(row) != self.output_signal.shape:
-            return
-        if not self.output_signal.frequencies:
-            self.view.take(row, 0.0, True)
-            self.view.draw()
-            return
-        shown = 10 * np.log10(np.where(row > 0, row, np.nan)) if self._power else row
-        levels = (-4.0, 4.0) if self.output_signal.unit == "z" else self._range.fit(shown)
-        self.view.show_values(shown, levels, x=band_edges(self.output_signal.frequencies))

@@ -14,7 +14,7 @@ class RecentSamples:
         self.rate = rate
         self.length = max(8, min(round(seconds * rate), _MOST_VALUES // channels))
         # Twice the length, so that the newest samples are always in one piece and seldom have to move.
-        self._store = np.zeros((2 * self.length, channels), np.float32)
+        self._store = np.full((2 * self.length, channels), 0, np.float32)
         self._stop = self.count = self.end = 0
 
     def add(self, rows: Array, first: int) -> None:

@@ -13,14 +13,12 @@ from .. import theme
 from ..panel import Panel
 from .outputs import channel_map
 from .samples import RecentSamples, power_density
-from .traces import Traces
+from .trace_view import TraceView
 
-_SECONDS = 3.0
 _HIGHEST_HZ = 250.0
 _SURVEY_SECONDS = 0.5
 _SPECTROGRAM_SECONDS, _COLUMN_SECONDS, _COLUMNS = 0.25, 0.1, 100
 _MOST_BINS = 64
-_LARGEST = 1e15
 
 
 def _decibels(density: Array) -> Array:
@@ -33,34 +31,37 @@ class SourcePanel(Panel):
     def build(self) -> None:
         signal = self.output_signal
         assert signal
-        self._signal, self._step, self._wanted = signal, 0, set[int]()
-        self._units = signal.channel_units or (signal.unit,) * len(signal.channels)
+        self._signal, self._wanted = signal, set[int]()
         self._surveyed_at = self._column_at = -math.inf
-        self._time, self._levels = 0.0, (0.0, 0.0)
+        self._time, self._levels, self._is_preview = 0.0, (0.0, 0.0), False
         self._columns: Array = np.empty((0, _COLUMNS))
         self._density: Array = np.empty(0)
         self._new_columns = False
         power = ("", f"dB {signal.unit}²/Hz")
-        self.traces = self.add(Traces(signal.channels, self._units), 0, 0, rows=2)
+        self.view = self.add(TraceView(signal, filtered=True), 0, 0, rows=2)
+        self.traces = self.view.traces
         self.spectrogram = self.add(theme.Heatmap("", ("Time", "s"), ("Frequency", "Hz"), power), 0, 1)
         self.map = self.add(channel_map("Spectra", signal.replace(frequencies=(0, 1)), power), 1, 1)
         self.summary = theme.label("Waiting for samples", "muted")
         self.summary.setMinimumWidth(1)
-        zoom = [
-            theme.button("−", lambda: self._zoom(0.5), "Smaller traces", "small"),
-            theme.button("+", lambda: self._zoom(2.0), "Larger traces", "small"),
-        ]
-        self.grid.addLayout(theme.row(*zoom, self.summary, None), 2, 0, 1, 2)
+        self.spectra_button = theme.button(
+            "Spectra", self._arrange, "Of the signal without the view's filters.", "small"
+        )
+        self.spectra_button.setCheckable(True)
+        self.grid.addLayout(theme.row(self.summary, None, self.spectra_button), 2, 0, 1, 2)
         for place in (0, 1):
-            self.grid.setColumnStretch(place, 1)
             self.grid.setRowStretch(place, 1)
         self.traces.toggled.connect(self._toggle)
         self.traces.selected.connect(self._select)
         self._select(0)
+        self._arrange()
 
-    def _zoom(self, factor: float) -> None:
-        self.traces.zoom = min(1024.0, max(1 / 1024, self.traces.zoom * factor))
-        self.traces.update()
+    def _arrange(self) -> None:
+        shown = self.spectra_button.isChecked()
+        for plot in (self.spectrogram, self.map):
+            plot.setVisible(shown)
+        self.grid.setColumnStretch(0, 3)
+        self.grid.setColumnStretch(1, 2 * shown)
 
     def _select(self, channel: int) -> None:
         self.traces.chosen = channel
@@ -82,16 +83,20 @@ class SourcePanel(Panel):
         if faults != self.traces.faults:
             self.traces.faults = faults
             self._summarise()
-        if "raw" not in view or view["raw"].shape[1:] != (len(self._signal.channels),):
+        if "electrodes" in view:
+            self.view.suggest(view["electrodes"]["kind"])
+        if "raw" not in view:
             return
-        if view["raw_step"] != self._step or not self.traces.samples:
-            self._step = view["raw_step"]
-            self.traces.samples = RecentSamples(len(self._signal.channels), self._signal.rate / self._step, _SECONDS)
-        rows = np.nan_to_num(view["raw"] * np.array(self._signal.scale), posinf=0, neginf=0).clip(-_LARGEST, _LARGEST)
-        self.traces.samples.add(rows, view["raw_sample"] // self._step)
+        if view.get("preview", False) != self._is_preview:
+            self._is_preview = not self._is_preview
+            self.view.clear()
+        step = self.view.step
+        self.view.add(view["raw"], view["raw_sample"], view["raw_step"], view.get("markers", ()))
         self._time = view["time"]
-        if not 0 <= self._time - self._column_at < _COLUMN_SECONDS:
-            self._add_column(self.traces.samples)
+        if self.view.step != step:
+            self._summarise()
+        if self.view.samples and not 0 <= self._time - self._column_at < _COLUMN_SECONDS:
+            self._add_column(self.view.samples.raw)
 
     def _shown_bins(self, density: Array, count: int, rate: float) -> tuple[Array, tuple[float, float]]:
         """Decibels in few enough bins to draw, without that of 0 Hz, and their outer edges in Hz."""
@@ -117,19 +122,19 @@ class SourcePanel(Panel):
         self._new_columns = True
 
     def draw(self) -> None:
-        samples = self.traces.samples
-        if samples and samples.count >= 8 and not 0 <= self._time - self._surveyed_at < _SURVEY_SECONDS:
+        self.view.draw()
+        if not (self.view.samples and self.spectra_button.isChecked()):
+            return
+        if self.view.samples.raw.count >= 8 and not 0 <= self._time - self._surveyed_at < _SURVEY_SECONDS:
             self._surveyed_at = self._time
-            self._survey(samples)
+            self._survey(self.view.samples.raw)
         if self._new_columns:
             self._new_columns = False
             self.spectrogram.show_values(self._columns, self._levels, (-_COLUMNS * _COLUMN_SECONDS, 0), self._band)
-        self.traces.update()
 
     def _survey(self, samples: RecentSamples) -> None:
         count = min(samples.length, max(8, round(samples.rate)))
         rows = samples.newest(count)
-        self.traces.fit(rows.std(axis=0))
         density = power_density(rows, samples.rate)
         self._density = density if self._density.shape != density.shape else 0.6 * self._density + 0.4 * density
         decibels, band = self._shown_bins(self._density, len(rows), samples.rate)
@@ -138,7 +143,6 @@ class SourcePanel(Panel):
             if max(abs(low - self._levels[0]), abs(high - self._levels[1])) > 6:
                 self._levels = (low, high)
         self.map.show_values(decibels.T, self._levels, x=band)
-        self._summarise()
 
     def _summarise(self) -> None:
         names, marked = self._signal.channels, dict[str, list[str]]()
@@ -147,8 +151,9 @@ class SourcePanel(Panel):
                 marked.setdefault(mark, []).append(names[channel])
         notes = [f"{mark.capitalize()}: {listing(each, 4)}." for mark, each in sorted(marked.items(), reverse=True)]
         notes.append(f"{len(names)} channels at {self._signal.rate:g} Hz.")
-        if self._step > 1:
-            notes.append(f"One sample in {self._step} is shown, so spectra are aliased.")
+        if self.view.step > 1:
+            notes.append(f"One sample in {self.view.step} is shown, so traces and spectra are aliased.")
+        self.view.set_usable(np.array([not fault for fault in self.traces.faults]))
         self.summary.setText(" ".join(notes))
         theme.set_help(self.summary, self.summary.text())
         theme.set_look(self.summary, "error" if marked.keys() - {"excluded"} else "muted")

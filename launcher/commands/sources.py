@@ -1,4 +1,4 @@
-"""`craniux send`, `craniux buffer` and `craniux compare`."""
+"""`craniux amplifiers`, `craniux send`, `craniux buffer` and `craniux compare`."""
 
 import math
 import sys
@@ -17,6 +17,36 @@ def _positive(value: float | None) -> float | None:
     if value is not None and not (math.isfinite(value) and value > 0):
         raise typer.BadParameter("It must be a positive number.")
     return value
+
+
+def amplifiers(
+    session: Annotated[
+        str, typer.Argument(help="Try this session's source, and list nothing.", show_default=False)
+    ] = "",
+    changes: SetOption = None,
+    seconds: Annotated[float, typer.Option(min=0, max=600, help="How long to listen; 0 only names the channels.")] = 3,
+    as_json: JsonOption = False,
+) -> None:
+    """List the LSL streams, boards and serial ports that are there, or try a connection."""
+    from craniux.session.files import load_session
+
+    from ..amplifiers import find_amplifiers, try_source
+
+    if session:
+        result = try_source(load_session(session, parse_changes(changes)), seconds)
+        show(result, as_json)
+        raise typer.Exit(2 if result.get("problem") else 0)
+    if changes:
+        raise CraniuxError(
+            "--set changes a session. Name one, as in: craniux amplifiers udp --set acquisition.port=6000"
+        )
+    found = find_amplifiers()
+    if not as_json:
+        present = [each for each in found["amplifiers"] if each["present"]]
+        settings = [{"engine": each["engine"], **each["parameters"]} for each in present]
+        lines = [" ".join(f"acquisition.{key}={value}" for key, value in each.items()) for each in settings]
+        found["amplifiers"] = {each["name"]: line for each, line in zip(present, lines, strict=True)} or "None is seen."
+    show(found, as_json)
 
 
 def send(
