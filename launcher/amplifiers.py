@@ -1,6 +1,7 @@
 """Finds the amplifiers that this host can reach, and tries a session's source without starting the session."""
 
 import time
+from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
@@ -26,7 +27,10 @@ def find_amplifiers() -> dict[str, Any]:
                 found += [{"engine": name, **asdict(each)} for each in source.find_amplifiers()]
         except Exception as error:
             unsearched[name] = str(error) if isinstance(error, CraniuxError) else repr(error)
-    return {"amplifiers": sorted(found, key=lambda each: not each["present"]), "unsearched": unsearched}
+    # A long list of boards must not bury the other sources.
+    counts = Counter(each["engine"] for each in found)
+    found.sort(key=lambda each: (not each["present"], counts[each["engine"]]))
+    return {"amplifiers": found, "unsearched": unsearched}
 
 
 def try_source(config: SessionConfig, seconds: float) -> dict[str, Any]:

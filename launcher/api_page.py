@@ -17,7 +17,7 @@ from .reference import prose, table
 
 # Under each heading: a module, and the names that are imported from it.
 CONTENTS = {
-    "Engines": {"craniux": "Acquisition LiveSource Stage Processing Application Device Scorer"},
+    "Engines": {"craniux": "Acquisition LiveSource Amplifier Stage Processing Application Device Scorer"},
     "What all engines have": {"craniux.toolkit": "Component", "craniux": "Param Output Model action CraniuxError"},
     "Signals and blocks": {"craniux": "Signal Block Marker Array", "craniux.toolkit": "verdicts"},
     "Training": {

@@ -21,7 +21,17 @@ settings.load_profile("quick")
 
 # Files that compute alternate with files that mostly wait, so that both cores are busy.
 _LONG_FILES = [
-    *("move_idle", "joint_faults", "long_rest", "folder_failures", "bad_electrodes", "faults", "phone_page", "docs"),
+    *(
+        "move_idle",
+        "lab_day",
+        "joint_faults",
+        "long_rest",
+        "folder_failures",
+        "bad_electrodes",
+        "faults",
+        "phone_page",
+        "docs",
+    ),
     *("hosts", "bilateral_electrodes", "web_apps", "kept_work", "home_service", "realistic_simulators", "bench_faults"),
     *("velocity_decoders", "live_control", "speller", "windows_processes", "bench", "unminded_devices", "kernels"),
     *("kept_paradigms", "cursor_electrodes", "html_report", "speller_panels", "cursor_sessions", "bilateral_sessions"),

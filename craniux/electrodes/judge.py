@@ -229,7 +229,7 @@ class ElectrodeJudge:
     """The verdicts on one source. `report` is the newest, and is a new object whenever anything in it has changed."""
 
     def __init__(self, source: Acquisition, signal: Signal) -> None:
-        self.source, self._signal = source, signal
+        self.source, self._signal, self.channels = source, signal, signal.channels
         # `caveat` is a warning that is yet to be given.
         self.kind = self.caveat = ""
         self._judge: SampleJudge | CountJudge | None = None

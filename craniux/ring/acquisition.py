@@ -29,6 +29,7 @@ from craniux.ring.engine_process import EngineProcess
 from craniux.ring.preview import Preview
 from craniux.ring.producer import BlockProducer
 from craniux.ring.protocol import Protocol
+from craniux.ring.views import electrode_view
 from craniux.ring.watching import SubjectWatch
 from craniux.signals import Signal
 from craniux.transport.child import Parent
@@ -38,7 +39,7 @@ _RESEND_NS = 300_000_000
 # The raw samples of this long fit in the buffer for the recorder, whatever its configured size.
 _BUFFERED_SECONDS = 5.0
 _PREVIEW_MS = 15
-_CHOICES = "The examples are kept. Repeat this step or an earlier one, or go on to the next."
+_CHOICES = "The protocol waits for `repeat` or `next`."
 _NO_DISPLAY = (
     "The subject's display is closed, hidden or frozen, so the task is paused. Open it again. "
     "To go on without it, resume the session while it is running."
@@ -188,13 +189,7 @@ class AcquisitionProcess(EngineProcess):
         return judge, judge.status(judging=self.state == "running" and not self._source_is_silent())
 
     def _read_electrodes(self) -> Electrodes:
-        judge, verdicts = self._judge_and_verdicts()
-        rms, mains = judge.levels()
-        kilohms = self._feed.kilohms if self._feed else np.full(len(rms), np.nan)
-        names = self.producer.signal.channels
-        return Electrodes(
-            kind=judge.kind, verdicts=[verdicts[name] for name in names], rms=rms, mains=mains, kilohms=kilohms
-        )
+        return electrode_view(*self._judge_and_verdicts(), self._feed.kilohms if self._feed else None)
 
     # The loop
 

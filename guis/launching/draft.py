@@ -58,5 +58,9 @@ class Draft:
         """It spares the steps that it has been through, up to the last in which the decoder measures or learns."""
         plain, steps = self.without_decoder(), config.protocol
         teaching = [place for place, step in enumerate(steps) if any(key.startswith("processing.") for key in step.do)]
-        spares = [step.name for step in steps[: max(teaching, default=-1) + 1] if step.name in kept.steps_done]
+        spares = [
+            step.name
+            for step in steps[: max(teaching, default=-1) + 1]
+            if step.name in kept.steps_done and not step.skip
+        ]
         return replace(plain, edits=[*plain.edits, {_LOAD: str(kept.path)}], decoder=str(kept.path), spares=spares)

@@ -172,7 +172,7 @@ class MonitorPage(QtWidgets.QWidget):
         self._results = theme.card(self.result_words, theme.row(self.result_names, None, self.result_values))
         self.log = QtWidgets.QPlainTextEdit(readOnly=True, maximumBlockCount=_LOG_LINES, placeholderText="Log")
         self.log.setMinimumHeight(110)
-        self.log.setSizePolicy(*[QtWidgets.QSizePolicy.Policy.Ignored] * 2)
+        self.log.setSizePolicy(QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Preferred)
         for widget in (self.alarms, self.record_button, self._results, self._no_display):
             widget.hide()
         for label in (self.who, self.alarms, self.result_names, self.result_words):
@@ -269,7 +269,12 @@ class MonitorPage(QtWidgets.QWidget):
         self.clock.setText(f"{minutes}:{seconds:02}")
         # The file's number, which goes on from the runs that the folder had.
         number = re.search(r"R0*(\d+)\.h5$", status["disk"].get("path", "")) if state == "running" else None
-        who = [status["name"], status["subject"], f"session {status['session']}", number and f"run {number[1]}"]
+        who = [
+            status["name"],
+            status["subject"],
+            f"session {status['session']}",
+            number and f"recording run {number[1]}",
+        ]
         self.who.setText(" · ".join(filter(None, who)))
         self.suspend_button.setVisible(state != "suspended")
         self.suspend_button.setEnabled(state == "running")

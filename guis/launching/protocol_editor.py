@@ -92,8 +92,10 @@ class ProtocolEditor(QtWidgets.QWidget):
         theme.set_help(box, "Untick it to skip this step. It can still be reached during the session.")
         box.clicked.connect(partial(self._tick, place))
         line = [box, shown["name"].editor]
-        for key, words in (("seconds", "s"), ("trials", "trials"), ("wait_for_me", "wait for me")):
-            line += [shown[key].editor, theme.label(words, "muted")]
+        for key, words in (("seconds", "s"), ("trials", "trials")):
+            line += [shown[key].editor, theme.label(f"{words}   ", "muted")]
+        shown["wait_for_me"].editor.setText("Wait for me  ")
+        line.append(shown["wait_for_me"].editor)
         acts = {
             ("↑", "Move earlier"): lambda: self._move_up(place),
             ("+", "Copy"): lambda: self._insert(place + 1, self.steps[place]),

@@ -104,7 +104,8 @@ class RoleEditor(QtWidgets.QWidget):
         declared = described["parameters"]
         # What every source has comes after what this one needs.
         common = {name: declared[name] for name in Acquisition.declared_parameters if issubclass(loaded, Acquisition)}
-        own = {name: each for name, each in declared.items() if name not in common}
+        nearest_first = [name for base in loaded.__mro__ for name in vars(base) if name in declared]
+        own = {name: declared[name] for name in (nearest_first if common else declared) if name not in common}
         settings, folds = QtWidgets.QWidget(), []
         for group, title in (
             (own, f"{len(own)} parameter{'s' * (len(own) != 1)}"),

@@ -86,7 +86,7 @@ class RunsPage(QtWidgets.QWidget):
         for column, width in enumerate(_COLUMNS.values()):
             self.table.setColumnWidth(column, width)
         self.table.itemSelectionChanged.connect(self._enable)
-        self.table.cellDoubleClicked.connect(lambda *_: self.report_button.click())
+        self.table.cellDoubleClicked.connect(lambda *_: self._report())
         self.format = Choice()
         self.format.setAccessibleName("Export format")
         self.format.setMinimumContentsLength(9)

@@ -60,11 +60,11 @@ class FindDialog(QtWidgets.QDialog):
         self.list, self.state = QtWidgets.QListWidget(), theme.label(look="muted", wrap=True)
         self.list.setAccessibleName("Amplifiers")
         self.list.itemDoubleClicked.connect(lambda: self._use())
-        self.list.currentRowChanged.connect(lambda row: self.use_button.setEnabled(row >= 0 and bool(self._rows[row])))
         self._rows: list[dict[str, Any] | None] = []
         self.again_button = theme.button("Search again", self.search)
         self.use_button = theme.button("Use it", self._use, look="primary")
         self.use_button.setDefault(True)
+        self.list.currentRowChanged.connect(lambda row: self.use_button.setEnabled(row >= 0 and bool(self._rows[row])))
         buttons = theme.row(self.again_button, None, theme.button("Cancel", self.reject), self.use_button)
         theme.column(self, self.list, self.state, buttons, margin=12)
         self.finished.connect(lambda: self.worker.close())

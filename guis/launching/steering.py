@@ -67,9 +67,7 @@ class Steering(QtWidgets.QWidget):
     def _explain(self, status: SessionStatus) -> str:
         protocol = status["protocol"]
         if protocol.get("failure"):
-            return (
-                f"It failed, and {status['examples']} examples are kept. Repeat tries it again, and Next does without."
-            )
+            return f"It failed. {status['examples']} examples are kept. Repeat tries again, Go to… can gather more."
         if protocol.get("ending"):
             return f"It ends once this is done: {listing(status['actions'])}."
         if not protocol.get("waiting"):

@@ -65,8 +65,8 @@ class TraceView(QtWidgets.QWidget):
             ("high_pass", "High-pass", (0.1, 0.5, 1.0, 5.0, 10.0, 250.0)),
             ("low_pass", "Low-pass", (15.0, 30.0, 40.0, 70.0, 100.0, 300.0)),
         ):
-            items = [(f"{words} {hz:g} Hz", hz) for hz in edges if hz < highest]
-            self._add_choice(name, words, [(f"No {words.lower()}", 0.0), *items])
+            items = [(f"{words[0]}P {hz:g} Hz", hz) for hz in edges if hz < highest]
+            self._add_choice(name, words, [(f"{words[0]}P off", 0.0), *items])
         notches = [("No notch", []), ("Notch 50 Hz", [50.0]), ("Notch 60 Hz", [60.0]), ("Notch 50, 60", [*_MAINS])]
         self._add_choice("notches", "Notch", notches)
         channels = [

@@ -139,7 +139,9 @@ class Traces(QtWidgets.QWidget):
         if not len(points):
             return
         spans = np.array([self._span(channel) for channel in shown])
-        heights = ((points - points.mean(axis=0)) / spans).clip(-_REACH, _REACH) * self._pitch
+        heights = ((points - np.median(points[:: 1 + 2 * (len(points) // 200)], axis=0)) / spans).clip(
+            -_REACH, _REACH
+        ) * self._pitch
         line = pg.functions.create_qpolygonf(len(ages))
         corners = pg.functions.ndarray_from_qpolygonf(line)
         corners[:, 0] = self._gutter + width * (1 - ages)

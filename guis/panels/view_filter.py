@@ -72,7 +72,9 @@ class FilteredSamples:
         if len(self._sections):
             if self._state is None:
                 # As if it had always been at this level, or an offset of 30 mV would ring for many seconds.
-                self._state = scipy.signal.sosfilt_zi(self._sections)[:, :, None] * rows[0]
+                self._state = scipy.signal.sosfilt_zi(self._sections)[:, :, None] * rows[
+                    : round(self.raw.rate / 10) + 1
+                ].mean(axis=0)
             rows, self._state = scipy.signal.sosfilt(self._sections, rows, axis=0, zi=self._state)
         reference, counted = self.settings.reference, self.usable & self.comparable
         if reference == AVERAGE and counted.any():

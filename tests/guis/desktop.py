@@ -22,7 +22,7 @@ class Desktop:
         self._processes = []
         if not display:
             command = [need_program("Xvfb"), "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-screen", "0"]
-            self._start([*command, f"{size}x24"], os.environ)
+            self._start([*command, f"{size}x24", "-dpi", "96"], os.environ)
         self.environment = {
             **os.environ,
             "DISPLAY": display or f":{self._processes[0].stdout.readline().strip()}",
@@ -50,7 +50,7 @@ class Desktop:
         return subprocess.run(command, capture_output=True, text=True, env=self.environment).stdout
 
     def everything(self):
-        """Rows of a text, its x and y, whether it is enabled, its window's title and its height."""
+        """Rows of a text, its x and y in its window, whether it is enabled, the title, its height and the window."""
         found = []
         for path in self.folder.glob("*.json"):
             with suppress(FileNotFoundError):
@@ -61,9 +61,9 @@ class Desktop:
         rows = [row for row in self.everything() if row[3] and re.fullmatch(pattern, row[0], re.DOTALL)]
         return next((row for row in rows if not window or row[4] == window), None)
 
-    def see(self, pattern, window="", timeout=60):
+    def see(self, pattern, window=""):
         try:
-            return eventually(lambda: self.find(pattern, window), timeout)
+            return eventually(lambda: self.find(pattern, window), float(os.environ.get("CRANIUX_PATIENCE", 60)))
         except AssertionError:
             self.screenshot("failure")
             raise AssertionError(f"{pattern!r} is not among {[row[0] for row in self.everything()]}") from None
@@ -74,7 +74,7 @@ class Desktop:
         while (row := self.see(pattern, window)) != before:
             before = row
             time.sleep(0.2)
-        self.xdotool("mousemove", row[1], row[2], "click", 1)
+        self.xdotool("mousemove", "--window", row[6], row[1], row[2], "click", 1)
 
     def keys(self, *keys):
         self.xdotool("key", *keys)
@@ -91,7 +91,9 @@ class Desktop:
         """The left, top, right and bottom of a window with its title bar; None if it is not on the screen."""
         if not (ids := self.xdotool("search", "--onlyvisible", "--name", f"^{title}$").split()):
             return None
-        said = subprocess.run(["xwininfo", "-wm", "-id", ids[0]], capture_output=True, text=True, env=self.environment)
+        said = subprocess.run(
+            ["xwininfo", "-stats", "-wm", "-id", ids[0]], capture_output=True, text=True, env=self.environment
+        )
         if not (extents := re.search(r"Frame extents: (.*)", said.stdout)):
             return None
         x, y, width, height = (

@@ -35,9 +35,10 @@ def _write(path, QtWidgets):
         if widget.isVisible() and not (seen := _seen(widget)).isEmpty():
             for text, box in _items(widget, QtWidgets):
                 if text.strip() and not (box := box.intersected(seen)).isEmpty():
-                    at = widget.mapToGlobal(box.center())
                     window = widget.window()
+                    at = widget.mapTo(window, box.center()) * window.devicePixelRatioF()
                     row = [text.strip(), at.x(), at.y(), widget.isEnabled(), window.windowTitle(), box.height()]
+                    row.append(int(window.winId()))
                     # A field is found before the label that names it.
                     found.insert(len(found) * isinstance(widget, QtWidgets.QLabel), row)
     path.with_suffix(".part").write_text(json.dumps(found))

@@ -21,6 +21,7 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from craniux import wire
 from craniux.guis import theme
+from craniux.ring.views import ViewMaker, electrode_view
 from craniux.session.viewing import ViewSubscriber
 
 os.environ.update(QT_QPA_PLATFORM="offscreen", QT_FONT_DPI="96")
@@ -138,6 +139,10 @@ class LocalPanel:
     def __init__(self, ring, key, kind, size=(800, 560)):
         self.ring, self.role = ring, key.partition(".")[0]
         self._chain, self._turns, self._given = ring.chains[self.role], iter(ring), None
+        self._maker = ViewMaker()
+        if self.role == "acquisition":
+            judge = ring.producer.judge
+            self._maker.read_electrodes = lambda: electrode_view(judge, judge.status())
         for slot in self._chain.slots.values():
             slot.component.watched = True
         self.panel = _shown(kind, _as_sent(self._chain.describe()), key, self, size)
@@ -156,17 +161,10 @@ class LocalPanel:
         stepper = self.ring.steppers[self.role]
         for turn in itertools.islice(self._turns, blocks):
             block = turn.block
-            rows = {name: each[-1] for name, each in stepper.stage_rows.items() if len(each)}
-            view = {
-                "block": block.index,
-                "time": block.time + block.seconds,
-                "invalid": block.invalid,
-                "bad_channels": block.bad_channels,
-                "verdicts": block.verdicts,
-                "values": {**rows, **stepper.produced},
-            }
+            self._maker.add_outputs(stepper)
             if self.role == "acquisition":
-                view.update(raw=turn.raw, raw_sample=block.sample, raw_step=1)
+                self._maker.add_raw(block, turn.raw)
+            view = self._maker.take(block, block.time)
             self._give_settings()
             self.panel.give_view(_as_sent(view))
             if until and until(turn):

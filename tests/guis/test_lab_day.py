@@ -115,7 +115,7 @@ def test_a_lab_day_and_the_next(desktop, amplifier):
         desktop.see("8 of 8 good")
         desktop.click("Record")
         desktop.see("Move while you see GO.*", DISPLAY)
-        desktop.see("lab · P07 · session 1 · run 2")
+        desktop.see("lab · P07 · session 1 · recording run 2")
         with craniux.connect("runs") as client:
             assert client.status()["protocol"]["step"] == "use"
             np.testing.assert_equal(client.settings("processing")[""]["models"]["model"], trained)
@@ -205,7 +205,7 @@ def _train_with_a_note_and_a_repeat(desktop, client):
     desktop.click("Repeat")
     desktop.click("Start it, and keep them")
     examples = client.wait_for(lambda status: status["protocol"]["waiting"])["examples"]
-    desktop.see("Waiting for you", LAUNCHER)
+    desktop.see("The subject reads: .Squeeze.*")
     desktop.click("Next")
     assert client.wait_for(lambda status: not status["paused"])["examples"] >= examples > 0
     return 10 * before, 10 * after
@@ -220,6 +220,7 @@ def _choose_after_the_failed_fit(desktop, client):
     desktop.click("Repeat")
     desktop.see("Move while you see GO.*", DISPLAY)
     assert client.status()["examples"] == examples > 30
+    desktop.see("The subject reads: .Move while.*")
     desktop.click("Next")
     desktop.see("Recording", LAUNCHER)
 
