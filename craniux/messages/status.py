@@ -154,8 +154,7 @@ class SessionStatus(TypedDict):
     loop          `median_ms`, `worst_ms`, `budget_ms`, `age_ms` and the count of `overruns`
     source        `rate`, `effective_rate`, `flat_channels`, `electrode_kind` and whether it is `live`
     channels      each channel's verdict, by name
-    protocol      the `step`, its `number` among so many `steps`, and the `fraction` of it that is done;
-                  whether it is `waiting` before that step, or for a choice after a `failure`; the `last` step begun
+    protocol      the `step`, its `number` of `steps`, its `fraction`, and whether it is `waiting` or has a `failure`
     disk          the `path` that is written, its `blocks` and `bytes`, and the `free_bytes`
     actions       the progress of each running action, by its key
     failures      the cause for each action whose last call failed

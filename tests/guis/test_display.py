@@ -142,7 +142,7 @@ def test_what_the_display_shows_and_misses_is_recorded(monkeypatch):
     effect = type("Effect", (Speaker,), {"__init__": lambda self: Speaker.__init__(self, heard)})
     monkeypatch.setitem(sys.modules, f"{tones.QT_LIB}.QtMultimedia", SimpleNamespace(QSoundEffect=effect))
     changes = {"application.engine": write("flasher.py", FLASHER), "protocol": "none", "acquisition.channels": 2}
-    with craniux.start_session("center-out", changes, suspended=True) as session:
+    with craniux.start_session("center-out", {**changes, "display": "optional"}, suspended=True) as session:
         with pytest.raises(craniux.CraniuxError, match="no monitor 9"):
             DisplayWindow(None, told.append, monitor=9)
         window = DisplayWindow(SessionLink(craniux.connect("runs")), told.append, monitor=1)

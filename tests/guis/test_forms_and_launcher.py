@@ -1,18 +1,19 @@
 import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from craniux import Param
+from craniux import CraniuxError, Param
 from craniux.engine import registry
-from craniux.guis.forms import Form, as_text
+from craniux.guis.forms import Form, as_text, reveal
 from craniux.guis.launching.draft import Draft
 from craniux.guis.launching.setup import SetupPage
 from craniux.guis.link import Worker
-from craniux.session.files import load_session
-from tests.guis.qt_support import APP, Qt, QtCore, QTest, QtGui, QtWidgets, choose, click, type_into, until
+from craniux.session.files import load_session, save_session
+from tests.guis.qt_support import APP, Qt, QtCore, QTest, QtGui, QtWidgets, choose, click, screenshot, type_into, until
 from tests.support import write
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
@@ -79,7 +80,7 @@ def page():
     made.show()
     settled(made)
     yield made
-    made.worker.close()
+    made.close_workers()
     made.close()
 
 
@@ -92,6 +93,7 @@ def test_what_is_chosen_is_saved_and_opens_again(page, monkeypatch):
     monkeypatch.setattr(QtWidgets.QFileDialog, "getSaveFileName", lambda *given: (str(Path("my study").absolute()), ""))
     type_into(page.fields["subject"].editor, "P07")
     type_into(page.fields["processing.gain"].editor, "3")
+    reveal(page.fields["acquisition.host"].editor)
     type_into(page.fields["acquisition.host"].editor, "amplifier:7500")
     choose(page.fields["companions.windows.monitor"].editor, "Fills monitor 1")
     for act in (
@@ -104,10 +106,17 @@ def test_what_is_chosen_is_saved_and_opens_again(page, monkeypatch):
     ):
         act()
         settled(page)
-    click(page.steps["training"])
-    click(page.endless)
+    page.tabs.setCurrentWidget(protocol := page.protocol)
+    click(protocol.boxes["training"])
+    for step, act in (("control", "Copy"), ("control-2", "Move earlier"), ("baseline", "Remove")):
+        until(protocol.buttons[step, act].isVisible)
+        click(protocol.buttons[step, act])
+    until(page.fields["protocol.control-2.name"].editor.isVisible)
+    for key, text in (("control-2.name", "warm-up"), ("warm-up.trials", "4"), ("warm-up.instructions", "Have a go.")):
+        type_into(page.fields[f"protocol.{key}"].editor, text)
+    click(protocol.endless)
     click(page.save_button)
-    settled(page)
+    until(lambda: "Saved" in page.note.text())
     saved = load_session("my study.toml")
     processing = saved.roles["processing"]
     assert (saved.about.subject, saved.hosts["acquisition"]) == ("P07", "amplifier:7500")
@@ -119,11 +128,13 @@ def test_what_is_chosen_is_saved_and_opens_again(page, monkeypatch):
     assert [*saved.roles["acquisition"].stages] == ["mains-filter"] and list(saved.roles["application"].devices) == [
         "udp"
     ]
-    assert [(step.name, step.until) for step in saved.protocol] == [
-        ("baseline", ""),
-        ("fitting", ""),
-        ("control", "stop"),
+    assert [(step.name, step.skip, step.trials, step.until) for step in saved.protocol] == [
+        ("training", True, 16, ""),
+        ("fitting", False, 0, ""),
+        ("warm-up", False, 4, ""),
+        ("control", False, 24, "stop"),
     ]
+    assert saved.protocol[2].instructions == "Have a go." and saved.protocol[2].set == saved.protocol[3].set
     assert saved.companions["windows"].parameters == {"monitor": 1}
     assert page.source.currentText() == "my study.toml" and page.fields["subject"].editor.text() == "P07"
 
@@ -138,6 +149,52 @@ def test_a_wrong_field_says_why_and_holds_the_start_back(page):
         assert not field.problem.isVisible()
     click(page.start_button)
     assert page.started[0].config().roles["application"].parts[""].parameters["assist"] == 1
+
+
+def test_a_refused_load_holds_the_start_back(page):
+    field = page.fields["processing.load"]
+    reveal(field.editor)
+    field.editor.insert("no-such-decoder.json")
+    for _ in range(2):
+        click(page.start_button)
+        settled(page)
+        assert "Cannot read" in field.problem.text() and not page.started
+    type_into(field.editor, "")
+    click(page.start_button)
+    assert until(lambda: page.started)[0].config().roles["processing"].loaded is None
+
+
+def test_the_subject_and_the_amplifier_outlast_a_change_of_preset(page):
+    page.open(str(write("lab.toml", 'extends = "udp"\nsubject = "P07"\n[acquisition]\nport = 6001')))
+    settled(page)
+    choose(page.source, "move-idle")
+    settled(page)
+    source = page.config.roles["acquisition"]
+    assert (page.config.about.subject, source.engine, source.parts[""].parameters) == ("P07", "udp", {"port": 6001})
+    page.tabs.setCurrentWidget(page.protocol)
+    click(page.protocol.boxes["training"])
+    click(page.start_button)
+    save_session(page.started[0].to_save(), Path("lab.toml"))
+    assert load_session("lab.toml").protocol[0].skip
+    assert load_session("lab.toml", {"protocol": "fitting,use"}).protocol[0].on_failure == "stop"
+
+
+def test_what_would_not_open_again_is_not_saved():
+    before = write("lab.toml", 'extends = "move-idle"').read_text()
+    config = load_session("lab.toml")
+    del config.protocol[0]
+    with pytest.raises(CraniuxError, match=r"would not open again.*on_failure"):
+        save_session(config, Path("lab.toml"))
+    assert [path.read_text() for path in Path().iterdir()] == [before]
+
+
+def test_the_chosen_item_of_a_list_can_be_read(page):
+    page.source.showPopup()
+    view = page.source.view()
+    box = view.visualRect(view.currentIndex())
+    row = screenshot(view.viewport(), "list")[box.top() + 2 : box.bottom() - 1, box.left() : box.right()].mean(axis=2)
+    page.source.hidePopup()
+    assert row.max() > 200 and np.median(row) < 100
 
 
 def test_a_broken_session_file_leaves_the_page_as_it_was(page):

@@ -30,14 +30,15 @@ def test_thresholds_are_dragged_on_the_histograms_and_never_cross():
     assert (decoder.idle_threshold, decoder.move_threshold) == proposed
 
 
-def test_a_failed_training_is_shown_with_the_offer_to_repeat_it():
+def test_a_failed_training_is_shown_with_the_offer_to_gather_more():
     changes = {**SHORT, "protocol": "training,fitting", "protocol.fitting.on_failure": "continue"}
     ring = LocalRing(load_session("move-idle", {**changes, "acquisition.depth": 0}), 1)
     shown, decoder = LocalPanel(ring, "processing", CalibrationPanel), ring.chains["processing"].engine
     shown.run()
     assert "below the gate of 85%" in shown.panel.summary.text()
+    count = len(decoder.examples)
     click(shown.panel.repeat)
-    assert decoder.collect and not len(decoder.examples)
+    assert decoder.collect and len(decoder.examples) == count > 0
     assert "Gathering" in shown.panel.summary.text()
 
 

@@ -7,13 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from craniux.guis.engine_window import EngineWindow
-from craniux.guis.panels.outputs import OutputView, StagePanel
+from craniux.guis.panels.outputs import OutputView
 from craniux.guis.panels.samples import RecentSamples, power_density
 from craniux.guis.panels.source import SourcePanel
+from craniux.guis.panels.stage import StagePanel
 from craniux.guis.panels.tuning import TuningPanel
 from craniux.offline.local_ring import LocalRing
 from craniux.session.files import load_session
-from tests.guis.qt_support import LocalPanel, QtCore, drag_line, mouse_click, screenshot, until
+from tests.guis.qt_support import LocalPanel, QtCore, click, drag_line, mouse_click, screenshot, until
 from tests.support import write
 
 FAULTY = """
@@ -43,6 +44,7 @@ def test_bad_channels_are_marked_and_a_click_excludes_one():
     ring = ring_of(acquisition__engine=write("faulty.py", FAULTY), protocol="none")
     shown = LocalPanel(ring, "acquisition", SourcePanel)
     panel, traces = shown.panel, shown.panel.traces
+    click(panel.spectra_button)
     mouse_click(traces, QtCore.QPoint(150, round(traces.middle_of(4))))
     shown.run(90)
     assert traces.faults == ["", "flat", "railed", "mains", *[""] * 96]
@@ -51,7 +53,7 @@ def test_bad_channels_are_marked_and_a_click_excludes_one():
     assert panel.spectrogram.image.mapToView(QtCore.QPointF(0, peak + 0.5)).y() == pytest.approx(120, abs=4)
     peak = np.nanargmax(panel.map.image.image[3])
     assert panel.map.image.mapToView(QtCore.QPointF(peak + 0.5, 0)).x() == pytest.approx(50, abs=4)
-    assert traces.samples.newest()[:, 0].std() == pytest.approx(10, rel=0.1)
+    assert panel.view.samples.raw.newest()[:, 0].std() == pytest.approx(10, rel=0.1)
 
     for channel, excluded in ((3, ["hum"]), (1, ["flat", "hum"]), (3, ["flat"])):
         mouse_click(traces, QtCore.QPoint(11, round(traces.middle_of(channel))))

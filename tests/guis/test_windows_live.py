@@ -14,7 +14,19 @@ from craniux.guis.launching.host import Host
 from craniux.guis.launching.window import LauncherWindow
 from craniux.guis.link import Mailbox, SessionLink
 from craniux.guis.window_group import WindowGroup
-from tests.guis.qt_support import QtCore, QtWidgets, choose, click, drag_line, mouse_click, screenshot, type_into, until
+from tests.guis.qt_support import (
+    Qt,
+    QtCore,
+    QTest,
+    QtWidgets,
+    choose,
+    click,
+    drag_line,
+    mouse_click,
+    screenshot,
+    type_into,
+    until,
+)
 from tests.support import advance, write
 
 RESEARCHER = '''
@@ -98,8 +110,10 @@ def test_an_experimenter_clicks_through_a_whole_session(launched, monkeypatch):
     type_into(setup.fields["subject"].editor, "<b>ann</b>")
     type_into(setup.fields["investigators"].editor, "A, B")
     type_into(setup.fields["session"].editor, "3")
-    for box in setup.steps.values():
+    setup.tabs.setCurrentWidget(setup.protocol)
+    for box in setup.protocol.boxes.values():
         click(box)
+    setup.tabs.setCurrentIndex(0)
 
     # What only preflight can know comes back beside its field, out of a closed fold.
     high = setup.fields["acquisition.ar-spectrum.high"]
@@ -112,7 +126,9 @@ def test_an_experimenter_clicks_through_a_whole_session(launched, monkeypatch):
     type_into(high.editor, "150")
     click(setup.start_button)
     watch = until(lambda: launcher.watch)
-    until(lambda: watch.state.text() == "Running" and "blocks" in watch.disk.reading.text())
+    until(lambda: watch.electrodes.reading.text() == "8 of 8 good")
+    click(watch.record_button)
+    until(lambda: watch.state.text() == "Recording" and "blocks" in watch.disk.reading.text())
     assert "<b>ann</b>" in watch.who.text() and "of 133 ms" in watch.loop.reading.text()
     assert all("good" in row.health.text() for row in watch.rows.values())
 
@@ -124,7 +140,7 @@ def test_an_experimenter_clicks_through_a_whole_session(launched, monkeypatch):
         ]
         for window in windows:
             stack.callback(window.close)
-            window.resize(900, 560)
+            window.resize(1100, 560)
             window.show()
             # Fewer frames, to spare a busy machine.
             window._timer.setInterval(150)
@@ -145,7 +161,7 @@ def test_an_experimenter_clicks_through_a_whole_session(launched, monkeypatch):
     click(watch.stop_button)
     until(lambda: setup.isVisible() and setup.isEnabled())
     runs = sorted(Path("runs").glob("*.h5"))
-    assert len(runs) >= 3 and runs[-1].name in setup.note.text()
+    assert len(runs) >= 3 and runs[0].name in setup.note.text()
     assert changes(runs[:1], "application.speed") == [0.8, 1.5, 0.6]
     assert changes(runs[:1], "processing.r2_threshold")[-1] == threshold
     assert "ch2" in str(changes(runs[:1], "acquisition.exclude")[-1])
@@ -222,11 +238,15 @@ def _change_while_suspended(watch, source):
     click(source.controls.findChild(Fold).toggle)
     assert not field.editor.isEnabled()
     click(watch.suspend_button)
-    until(lambda: field.editor.isEnabled() and watch.resume_button.isVisible())
+    until(lambda: field.editor.isEnabled() and watch.record_button.isVisible())
     type_into(field.editor, "0.30")
     until(lambda: field.editor.text() == "0.3")
-    click(watch.resume_button)
-    until(lambda: watch.state.text() == "Running")
+    assert "saved" in until(lambda: "closing" not in watch.disk.reading.text() and watch.disk.reading.text())
+    QTest.keyClick(watch.focusWidget() or watch, Qt.Key.Key_Space)
+    until(lambda: watch.electrodes.reading.text() == "7 of 8 good")
+    assert watch.link.state == "suspended"
+    click(watch.record_button)
+    until(lambda: "recording run" in watch.who.text())
 
 
 def _swap_in_a_file(watch, task, monkeypatch):

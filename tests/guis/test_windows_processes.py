@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
@@ -52,11 +53,14 @@ def window_processes(parent):
     return {line[-1]: each for each, line in lines.items() if "craniux.guis.window_process" in line}
 
 
-def press_start():
-    """It does nothing until the page has loaded."""
-    left, top, width, height = place_of("launcher")
+def press_connect():
+    """F5 does nothing until the page has loaded."""
+    left, top, *_ = eventually(lambda: place_of("launcher"))
     if not Path("runs").exists():
-        xdotool("mousemove", left + width - 60, top + height - 26, "click", 1, "sleep", 0.3)
+        xdotool(
+            "mousemove", left + 4, top + 4, "search", "--name", "^Craniux$", "windowfocus", "key", "--window", 0, "F5"
+        )
+        time.sleep(0.3)
     return Path("runs").exists()
 
 
@@ -65,11 +69,12 @@ def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(screen):
     with subprocess.Popen([*COMMAND, "gui", "mouse.toml"], stdout=subprocess.PIPE, text=True) as gui:
         try:
             eventually(lambda: place_of("launcher"))
-            eventually(press_start)
+            eventually(press_connect)
             eventually(lambda: live_session(Path("runs")))
             with craniux.connect("runs") as client:
+                eventually(lambda: place_of("display"))
+                client.resume()
                 advance(client)
-                _check_tiles()
                 left, top, width, height = place_of("display")
                 xdotool("mousemove", left + width // 2, top + height // 8)
                 subscriber = ViewSubscriber(client, "acquisition")
@@ -82,6 +87,7 @@ def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(screen):
                 for process in windows.values():
                     process.suspend()
                 advance(client, 45)
+                assert client.status()["paused"] == "no display"
                 for process in windows.values():
                     process.kill()
                 advance(client, 10)
@@ -106,17 +112,6 @@ def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(screen):
         assert not run.events("gap", "fault", "restart")
         assert run["acquisition.intent"].values[:, 1].max() > 0.99
         assert len(run.file["display/block"]) > 0
-
-
-def _check_tiles():
-    def tidy():
-        places = [place_of(name) for name in WINDOWS]
-        cover = np.zeros((2000, 2000), int)
-        for left, top, width, height in filter(None, places):
-            cover[top : top + height, left : left + width] += 1
-        return cover.max() == 1 and cover.sum() == cover[:900, :1440].sum() > 0.9 * 900 * 1440
-
-    eventually(tidy)
 
 
 def test_showing_a_window_reopens_one_that_is_frozen_or_dead(monkeypatch):

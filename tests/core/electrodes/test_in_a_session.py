@@ -90,7 +90,8 @@ def test_a_researchers_decoder_is_guarded_in_a_real_session_that_shows_records_a
             session.set({"acquisition.faults": []})
             session.wait_for(lambda status: not status["alarms"])
             session.suspend()
-            assert session.wait_for(lambda status: status["channels"]["C3"] == "unknown")
+            session.set({"acquisition.faults": ["C3:flat"]})
+            session.wait_for(lambda status: (status["channels"]["C3"], status["channels"]["C1"]) == ("flat", "good"))
             session.stop()
             (path,) = session.wait().runs
         assert "move" not in led.texts

@@ -131,7 +131,7 @@ def test_verdicts_do_not_depend_on_the_blocks(sizes, rate):
     signal = Signal(["C3", "C4", "Cz", "Pz"], rate, 0.1)
     whole, cut = (verdicts_on(rows, signal, each)[0] for each in ([len(rows)], sizes))
     assert cut.report == whole.report and cut.report.verdicts == {"C4": "too quiet", "Cz": "flat"}
-    np.testing.assert_allclose(cut._judge._levels, whole._judge._levels, rtol=1e-9)
+    np.testing.assert_allclose(cut._judge.levels, whole._judge._levels, rtol=1e-9)
 
 
 def test_the_levels_are_scipys():
@@ -145,7 +145,7 @@ def test_the_levels_are_scipys():
     last = round(measuring.HOPS * measuring.HOP_SECONDS * rate)
     expected = [np.sqrt(np.mean(each[-last:] ** 2, axis=0)) for each in (level, hiss, with_mains - clean)]
     judge = verdicts_on(rows, Signal(["C3", "C4", "Cz"], rate, 0.1))[0]
-    np.testing.assert_allclose(judge._judge._levels[:3], expected, rtol=1e-6)
+    np.testing.assert_allclose(judge._judge.levels[:3], expected, rtol=1e-6)
     assert high_pass_sections(6, rate, 2) == pytest.approx(scipy.signal.butter(2, 6, "high", fs=rate, output="sos"))
     assert notch_sections([50], 4, rate)[0] == pytest.approx(np.concatenate(scipy.signal.iirnotch(50, 12.5, rate)))
 

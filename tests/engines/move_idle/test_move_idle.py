@@ -102,7 +102,7 @@ def test_a_system_goes_from_training_to_scored_use(preset, changes):
 @pytest.mark.parametrize("preset", PRESETS)
 def test_a_subject_without_erd_repeats_the_training_and_never_passes_the_gate(preset):
     ring, turns = ring_of(preset, **{"acquisition.depth": 0, "protocol.fitting.attempts": 2}), []
-    with pytest.raises(CraniuxError, match=r"below the gate of 85%\. Repeat the training"):
+    with pytest.raises(CraniuxError, match=r"below the gate of 85%\. Gather more examples"):
         turns.extend(ring)
     assert texts(turns, "step") == ["training", "fitting"] * 2
     assert ring.chains["processing"].engine.model is None

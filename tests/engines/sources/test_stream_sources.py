@@ -12,6 +12,7 @@ import pytest
 
 from craniux import CraniuxError
 from craniux.engine import live_source
+from craniux.engines.sources.lsl import LslSource
 from craniux.fieldtrip.buffer import Buffer
 from tests.source_support import Tap, ask, event_bytes, header_bytes, need_lsl, ramp, sample_bytes, serving
 from tests.support import eventually, free_port, need_module, write
@@ -116,7 +117,9 @@ def test_lsl_says_when_its_stream_is_absent_gone_or_changed():
     with pytest.raises(CraniuxError, match=f"no LSL stream called '{name}'"):
         Tap("lsl", stream=name, wait_seconds=0)
     outlet = lsl_outlet(pylsl, name)
-    with Tap("lsl", stream=name, block_seconds=0.1, wait_seconds=60) as tap:
+    [found] = eventually(lambda: [each for each in LslSource.find_amplifiers() if name in each.name])
+    assert "2 channels of EEG at 100 Hz" in found.name
+    with Tap("lsl", **found.parameters, block_seconds=0.1, wait_seconds=60) as tap:
         outlet.push_chunk(ramp(0, 10).tolist())
         tap.rows(10)
         del outlet
@@ -166,3 +169,25 @@ def test_brainflow_takes_a_boards_own_settings_and_notices_lost_packages():
         rows = tap.rows(300)[:, 0]
     assert set(rows) == set(numbers)
     assert {(rows[sample], lost) for sample, lost in tap.gaps} == {(258, 3), (230, 156)}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_ganglion_gives_impedances_between_runs_and_a_cyton_says_that_its_names_are_guesses(monkeypatch):
+    need_module("brainflow")
+    monkeypatch.setattr("craniux.engines.sources.brainflow._IMPEDANCE_SECONDS", 0.3)
+    table = np.zeros((40, 15))
+    table[:, 13], table[::2, 8:13] = 1e9 + np.arange(40) / 200, [20, 44, 0, 500, 9]
+    np.savetxt("ganglion.tsv", table, delimiter="\t", fmt="%.6f")
+    with Tap("brainflow", board="-3", master_board="ganglion", file="ganglion.tsv", commands=["loopback_true"]) as tap:
+        with pytest.raises(CraniuxError, match="Suspend first"):
+            tap.source.measure_impedance()
+        tap.feed.keep(False)
+        tap.source.measure_impedance()
+        eventually(lambda: np.isfinite(tap.feed.kilohms).any())
+        np.testing.assert_equal(tap.feed.kilohms, [10, 22, np.nan, 250])
+        tap.feed.keep(True)
+        tap.rows(20)
+    with Tap("brainflow", board="-3", master_board="cyton", file="ganglion.tsv") as tap:
+        assert "cannot know where its electrodes sit" in tap.said
+        with pytest.raises(CraniuxError, match="no impedance for this board"):
+            tap.source.measure_impedance()
