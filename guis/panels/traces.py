@@ -60,7 +60,7 @@ class Traces(QtWidgets.QWidget):
         units = np.array(self._units)
         for unit in set(self._units):
             usual = spreads[(units == unit) & (spreads > 0) & np.isfinite(spreads)]
-            wanted = 5 * float(np.median(usual)) if len(usual) else 0.0
+            wanted = (8 if self._pitch > 2 * _USUAL_ROW else 5) * float(np.median(usual)) if len(usual) else 0.0
             if wanted and not 0.3 < wanted / self._spans.get(unit, math.inf) < 1.3:
                 self._spans[unit] = _round_up(0.9 * wanted)
 

@@ -21,6 +21,8 @@ def bus(monkeypatch, tmp_path_factory):
         daemon.terminate()
 
 
+# wakepy leaves its socket to the garbage collector.
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_the_screens_are_held_awake_until_released_and_a_refusal_is_told(bus):
     from jeepney import HeaderFields, MessageType, message_bus, new_method_return
     from jeepney.io.blocking import open_dbus_connection

@@ -31,6 +31,7 @@ class Desktop:
             "PYTHONPATH": str(self.folder),
         }
         need_program("xdotool")
+        need_program("xwininfo")
         if not display:
             self._start([need_program("openbox"), "--sm-disable"], self.environment)
             eventually(lambda: self.xdotool("get_desktop"))

@@ -15,7 +15,7 @@ import craniux
 from craniux.readers.recording import ReadOptions, open_recording
 from craniux.session.files import load_session
 from tests.guis.desktop import Desktop
-from tests.support import COMMAND, eventually, free_port, need_program, need_qt, write
+from tests.support import COMMAND, eventually, free_port, need_qt, write
 
 SITES = ["C1", "C3", "C5", "CP3", "Cz", "C4", "Pz", "Fz"]
 LAUNCHER, SIGNAL, DISPLAY = "Craniux", "Craniux acquisition", "Craniux display"
@@ -62,7 +62,6 @@ class Amplifier(threading.Thread):
 @pytest.fixture
 def desktop():
     need_qt()
-    need_program("xwininfo")
     made = Desktop("desktop", SIZE)
     browser = write("desktop/xdg-open", f'#!/bin/sh\necho "$1" >> {Path("opened").absolute()}\n')
     browser.chmod(0o755)

@@ -34,10 +34,11 @@ def test_a_hurried_set_up_shows_its_eeg_and_no_trace_covers_another(data):
             panel.output_signal.replace(channels=clean.channels).pick([name]),
         )
         expected = clean.read(0, 2400)[:, theirs] * np.broadcast_to(clean.scale, 64)[theirs]
+        expected = scipy.signal.resample_poly(expected, 25, 16)
         for order, edge, kind in ((2, 1, "highpass"), (4, 40, "lowpass")):
-            expected = scipy.signal.lfilter(*scipy.signal.butter(order, edge, kind, fs=160), expected)
+            expected = scipy.signal.lfilter(*scipy.signal.butter(order, edge, kind, fs=250), expected)
         drawn = panel.traces.samples.newest()[:, ours]
-        assert np.corrcoef(drawn, expected[-len(drawn) :])[0, 1] > 0.95
+        assert np.corrcoef(drawn, expected[: panel.traces.samples.end][-len(drawn) :])[0, 1] > 0.95
     clean.close()
     assert panel.traces.scale_text in ("50 µV a row", "100 µV a row", "200 µV a row")
     pixels = screenshot(panel.traces, "dirty")
@@ -50,7 +51,7 @@ def test_a_hurried_set_up_shows_its_eeg_and_no_trace_covers_another(data):
     heights = pixels_of(screenshot(panel.traces)[:, 250:], theme.ORANGE)[:, 0]
     middles = np.array([panel.traces.middle_of(place) for place in faulty])
     pitch = panel.traces.middle_of(1) - panel.traces.middle_of(0)
-    assert len(heights) > 1000 and len(faulty) < len(names) / 4
+    assert len(heights) > 1000 and len(faulty) == len(names) - 4
     assert np.abs(heights[:, None] - middles).min(axis=1).max() <= pitch / 2 + 1
 
 

@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
@@ -12,21 +11,19 @@ import pytest
 import craniux
 from craniux.guis.companions import Windows
 from craniux.guis.window_group import WINDOWS, WindowGroup
-from craniux.session.directory import live_session
 from craniux.session.viewing import ViewSubscriber
-from tests.support import COMMAND, advance, cli, eventually, is_alive, need_program, need_qt, refusal, write
+from tests.guis.desktop import Desktop
+from tests.support import COMMAND, advance, cli, eventually, is_alive, need_qt, refusal, write
 
 
 @pytest.fixture
-def screen(monkeypatch):
+def desktop(monkeypatch):
     need_qt()
-    need_program("xdotool")
-    command = [need_program("Xvfb"), "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-screen", "0", "1440x900x24"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
-        monkeypatch.setenv("DISPLAY", f":{server.stdout.readline().strip()}")
-        monkeypatch.setenv("QT_QPA_PLATFORM", "xcb")
-        yield
-        server.terminate()
+    made = Desktop("desktop", "1440x900")
+    for name, value in made.environment.items():
+        monkeypatch.setenv(name, value)
+    yield made
+    made.close()
 
 
 @pytest.fixture
@@ -36,47 +33,22 @@ def no_screen(monkeypatch):
     monkeypatch.setattr("sys.platform", "linux")
 
 
-def xdotool(*arguments):
-    return subprocess.run(["xdotool", *map(str, arguments)], capture_output=True, text=True).stdout
-
-
-def place_of(name):
-    """Left, top, width and height of a window that is on the screen."""
-    title = "^Craniux$" if name == "launcher" else f"^Craniux {name}$"
-    found = xdotool("search", "--onlyvisible", "--name", title, "getwindowgeometry", "--shell")
-    values = dict(line.split("=") for line in found.split())
-    return values and [int(values[each]) for each in ("X", "Y", "WIDTH", "HEIGHT")]
-
-
 def window_processes(parent):
     lines = {each: each.cmdline() for each in psutil.Process(parent.pid).children() if is_alive(each.pid)}
     return {line[-1]: each for each, line in lines.items() if "craniux.guis.window_process" in line}
 
 
-def press_connect():
-    """F5 does nothing until the page has loaded."""
-    left, top, *_ = eventually(lambda: place_of("launcher"))
-    if not Path("runs").exists():
-        xdotool(
-            "mousemove", left + 4, top + 4, "search", "--name", "^Craniux$", "windowfocus", "key", "--window", 0, "F5"
-        )
-        time.sleep(0.3)
-    return Path("runs").exists()
-
-
-def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(screen):
+def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(desktop):
     write("mouse.toml", 'extends = "center-out"\nprotocol = []\n[acquisition]\nchannels = 4\nfollow = "mouse"')
     with subprocess.Popen([*COMMAND, "gui", "mouse.toml"], stdout=subprocess.PIPE, text=True) as gui:
         try:
-            eventually(lambda: place_of("launcher"))
-            eventually(press_connect)
-            eventually(lambda: live_session(Path("runs")))
+            desktop.click("Connect")
+            desktop.see("4 of 4 good")
+            desktop.click("Record")
             with craniux.connect("runs") as client:
-                eventually(lambda: place_of("display"))
-                client.resume()
                 advance(client)
-                left, top, width, height = place_of("display")
-                xdotool("mousemove", left + width // 2, top + height // 8)
+                left, top, right, _ = desktop.frame_of("Craniux display")
+                desktop.xdotool("mousemove", (left + right) // 2, top + 35)
                 subscriber = ViewSubscriber(client, "acquisition")
                 subscriber.follow(client.status())
                 eventually(lambda: any(view["values"]["intent"][1] > 0.99 for view in subscriber.take(0.1)))
@@ -92,11 +64,11 @@ def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(screen):
                     process.kill()
                 advance(client, 10)
                 eventually(lambda: window_processes(gui).keys() == {"display"})
-                eventually(lambda: place_of("display"))
+                eventually(lambda: desktop.frame_of("Craniux display"))
 
                 with subprocess.Popen([*COMMAND, "gui", "--dir", "runs", "--window", "acquisition"]) as attached:
                     try:
-                        eventually(lambda: place_of("acquisition"))
+                        eventually(lambda: desktop.frame_of("Craniux acquisition"))
                         reopened = window_processes(attached)["acquisition"]
                         status = advance(client, 10)
                         client.stop()
