@@ -114,8 +114,8 @@ class SessionLink(QtCore.QObject):
         super().__init__()
         self.client = client
         self.status: SessionStatus | None = None
-        # A slow request must hold up neither the status nor a stop.
-        self.polls, self.requests, self.urgent = Worker(), Worker(), Worker()
+        # A slow request must hold up neither the status, a stop nor a note.
+        self.polls, self.requests, self.urgent, self.notes = Worker(), Worker(), Worker(), Worker()
         self._role, self._fetching = "", False
         self._revision: list[int] | None = None
         self._described: tuple[list[int], list[PartDescription]] = ([], [])
@@ -186,7 +186,7 @@ class SessionLink(QtCore.QObject):
 
     def close(self) -> None:
         self._timer.stop()
-        workers = (self.polls, self.requests, self.urgent)
+        workers = (self.polls, self.requests, self.urgent, self.notes)
         for worker in workers:
             worker.close()
 

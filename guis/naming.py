@@ -14,7 +14,7 @@ from craniux.numerics import montage
 from craniux.readers.channel_files import read_channel_file
 from craniux.signals import channel_key, find_channels
 
-from . import theme
+from . import theme, widgets
 from .forms import Problem
 from .head_map import Disc, HeadMap
 
@@ -57,14 +57,14 @@ class NamingDialog(QtWidgets.QDialog):
         given = {channel_key(name): at for name, at in values.get("channel_positions", {}).items()}
         # By the channel's place, so that a position stays with its channel when that is renamed.
         self._places = {place: given[key] for place, key in enumerate(map(channel_key, self.names)) if key in given}
-        self.table, self.map = theme.table(["In the source", "Name"], len(own)), HeadMap()
+        self.table, self.map = widgets.table(["In the source", "Name"], len(own)), HeadMap()
         self.table.setAccessibleName("Channels")
         triggers = self.table.EditTrigger
         self.table.setEditTriggers(triggers.AnyKeyPressed | triggers.DoubleClicked | triggers.SelectedClicked)
         self.table.setFixedWidth(250)
         self.table.setColumnWidth(0, 110)
         for row, name in enumerate(own):
-            cell = theme.set_cell(self.table, row, 0, name, theme.MUTED)
+            cell = widgets.set_cell(self.table, row, 0, name, theme.MUTED)
             cell.setFlags(cell.flags() & ~theme.Qt.ItemFlag.ItemIsEditable)
         self.file_button = theme.button("From a file…", self._browse, "A list of names, a table, or a cap's own file.")
         self.reset_button = theme.button("Reset", lambda: self._take(list(own), {}), "Go back to the source's names.")
@@ -141,7 +141,7 @@ class NamingDialog(QtWidgets.QDialog):
     def _show(self) -> None:
         self.table.blockSignals(True)
         for row, name in enumerate(self.names):
-            theme.set_cell(self.table, row, 1, name, theme.TEXT if name == self._own[row] else theme.BLUE)
+            widgets.set_cell(self.table, row, 1, name, theme.TEXT if name == self._own[row] else theme.BLUE)
         self.table.blockSignals(False)
         lacking = self._lacking()
         self.missing.setVisible(bool(self._needed))

@@ -6,7 +6,7 @@ from pyqtgraph.Qt import QtWidgets
 
 from craniux import CraniuxError
 
-from . import theme
+from . import theme, widgets
 from .forms import Problem
 from .link import SessionLink
 
@@ -30,7 +30,7 @@ class NoteBox(QtWidgets.QWidget):
         self.entry.returnPressed.connect(self.finish)
         self.problem = Problem()
         theme.column(self, self.entry, self.problem)
-        theme.shortcut(window, NOTE_KEY, self.begin)
+        widgets.shortcut(window, NOTE_KEY, self.begin)
 
     def begin(self) -> None:
         self.finish()
@@ -39,7 +39,7 @@ class NoteBox(QtWidgets.QWidget):
         def mark() -> None:
             noted["number"] = self._link.client.note(UNWORDED)["number"]
 
-        self._link.requests.run(mark, refused=lambda error: self.problem.say(f"No mark was set. {error}"))
+        self._link.notes.run(mark, refused=lambda error: self.problem.say(f"No mark was set. {error}"))
         self.problem.say()
         self.show()
         self.entry.setFocus()
@@ -56,7 +56,7 @@ class NoteBox(QtWidgets.QWidget):
             self.show()
 
         if text:
-            self._link.requests.run(lambda: self._link.client.note(text, noted.get("number", 0)), refused=refused)
+            self._link.notes.run(lambda: self._link.client.note(text, noted.get("number", 0)), refused=refused)
 
     def keyPressEvent(self, event: Any) -> None:
         if event.key() == theme.Qt.Key.Key_Escape:

@@ -56,12 +56,16 @@ class Window(QtWidgets.QWidget):
         self._tile.adjust(_GAP, _GAP, -_GAP, -_GAP)
         # Until the frame is known there is room for one, whether the window system places the frame or its inside.
         self.setGeometry(self._tile.adjusted(0, _USUAL_TITLE_BAR, 0, 0))
+        self._looks_left = 10
         self._framed.start(400)
 
     def _fit_frame(self) -> None:
         """The size of a window's frame is known only some time after it is shown."""
-        if self.windowState() == QtCore.Qt.WindowState.WindowNoState:
-            frame, inside = self.frameGeometry(), self.geometry()
+        frame, inside = self.frameGeometry(), self.geometry()
+        if frame == inside and self._looks_left:
+            self._looks_left -= 1
+            self._framed.start()
+        elif frame != inside and self.windowState() == QtCore.Qt.WindowState.WindowNoState:
             edges = (inside.left() - frame.left(), inside.top() - frame.top())
             self.setGeometry(
                 self._tile.adjusted(*edges, inside.right() - frame.right(), inside.bottom() - frame.bottom())

@@ -7,6 +7,8 @@
 from dataclasses import dataclass, field
 
 GOOD, UNKNOWN, NOT_JUDGED, EXCLUDED = "good", "unknown", "not judged", "excluded"
+# The verdicts that call for nothing.
+FINE = (GOOD, NOT_JUDGED, EXCLUDED)
 FLAT, RAILED, QUIET, LOUD = "flat", "railed", "too quiet", "too loud"
 MAINS, BRIDGED, POPPING, DETACHED = "mains", "bridged", "popping", "detached"
 WEAKER, STRONGER = "weaker than in training", "stronger than in training"

@@ -91,7 +91,8 @@ def _rows(path: Path) -> list[list[str]]:
 
 def _from_text(path: Path, own: Sequence[str]) -> tuple[list[str], list[str], list[list[float]]]:
     rows = _rows(path)
-    if len(rows) == 1 and (len(rows[0]) != 2 or _place_of(rows[0][0], own) is None):
+    is_header = len(rows) == 1 and any(cell.casefold() in _NAME_COLUMNS for cell in rows[0])
+    if len(rows) == 1 and not is_header and (len(rows[0]) != 2 or _place_of(rows[0][0], own) is None):
         rows = [[cell] for cell in rows[0]]
     for start, row in enumerate(rows[:3]):
         header = [cell.casefold().replace("_", " ") for cell in row]

@@ -8,12 +8,9 @@ from typing import Any
 import numpy as np
 
 from craniux import wire
-from craniux.electrodes.judge import ElectrodeJudge
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
 from craniux.engine.live_source import Feed, LiveSource
-from craniux.engine.verdicts import FLAT
-from craniux.errors import CraniuxError
 from craniux.messages import to_engine
 from craniux.messages.blocks import BlockAnswer, BlockSkipped, RingMessage
 from craniux.messages.records import BlockRecord, FramesRecord, RawRecord
@@ -22,15 +19,13 @@ from craniux.messages.states import RingState
 from craniux.messages.status import EngineStatus, RingStatus
 from craniux.messages.to_parent import SpareWanted
 from craniux.messages.to_recorder import Position
-from craniux.messages.views import Electrodes
 from craniux.ring.checkpoints import Checkpoint, RingCheckpoint
 from craniux.ring.clock import SampleClock
 from craniux.ring.engine_process import EngineProcess
-from craniux.ring.preview import Preview
 from craniux.ring.producer import BlockProducer
 from craniux.ring.protocol import Protocol
-from craniux.ring.views import electrode_view
-from craniux.ring.watching import SubjectWatch
+from craniux.ring.signal_monitor import SignalMonitor
+from craniux.ring.watching import NO_DISPLAY, SubjectWatch
 from craniux.signals import Signal
 from craniux.transport.child import Parent
 
@@ -39,11 +34,6 @@ _RESEND_NS = 300_000_000
 # The raw samples of this long fit in the buffer for the recorder, whatever its configured size.
 _BUFFERED_SECONDS = 5.0
 _PREVIEW_MS = 15
-_CHOICES = "The protocol waits for `repeat` or `next`."
-_NO_DISPLAY = (
-    "The subject's display is closed, hidden or frozen, so the task is paused. Open it again. "
-    "To go on without it, resume the session while it is running."
-)
 
 
 def _epoch_ns() -> int:
@@ -73,10 +63,7 @@ class AcquisitionProcess(EngineProcess):
         protocol = Protocol(setup.protocol, paced=not setup.fast)
         self.producer = BlockProducer(protocol, setup.display != "required", setup.seconds)
         self._watch = SubjectWatch(enabled=setup.display != "optional" and not setup.fast)
-        self._preview: Preview | None = None
-        # After a restart no copy of the source is played until the next resume, since the source may be what crashed.
-        self._may_copy_source = True
-        self.views.maker.read_electrodes = self._read_electrodes
+        self._monitor = SignalMonitor(self.producer, self.views, lambda: self.state == "running")
         self.state: RingState = "idle"
         self.cause = ""
         self._feed: Feed | None = None
@@ -98,12 +85,12 @@ class AcquisitionProcess(EngineProcess):
         if self.ready and not replaced and self.chain.slots[""].parameters() == chain.slots[""].parameters():
             return chain.preflight(None, source=self.chain.slots[""])
         # The new source may need the old one's port.
-        self._end_preview()
+        self._monitor.end_preview()
         self._close_feed()
         return chain.preflight(None)
 
     def take_up_hardware(self, checkpoint: Checkpoint | None) -> None:
-        self._end_preview()
+        self._monitor.end_preview()
         old = getattr(self.producer, "chain", None)
         if old and old.engine is not self.chain.engine and not isinstance(old.engine, LiveSource):
             old.engine.close()
@@ -112,7 +99,7 @@ class AcquisitionProcess(EngineProcess):
             producer.protocol, producer.next_sample = saved.protocol, saved.next_sample
             producer.elapsed, producer.lost_samples = saved.elapsed, saved.lost_samples
             self._overruns, self._earlier_epoch_ns = saved.overruns, saved.epoch_ns
-            self._watch.expected, self._may_copy_source = saved.expects_display, False
+            self._watch.expected, self._monitor.may_copy_source = saved.expects_display, False
         self._attach()
         if self._feed and not self.setup.as_thread:
             self.parent.tell(SpareWanted())
@@ -125,7 +112,7 @@ class AcquisitionProcess(EngineProcess):
         self._clock = SampleClock(signal.rate)
 
     def _attach(self) -> None:
-        self._end_preview()
+        self._monitor.end_preview()
         if isinstance(self.chain.engine, LiveSource) and not self._feed:
             self._feed = Feed(self.chain.engine, self.chain.source_signal, self.inbox.wake)
         self.producer.attach(self.chain, self._feed)
@@ -141,7 +128,7 @@ class AcquisitionProcess(EngineProcess):
 
     def release_hardware(self) -> None:
         self.on_pause(to_engine.Pause())
-        self._end_preview()
+        self._monitor.end_preview()
         self._close_feed()
         if not isinstance(self.chain.engine, LiveSource):
             self.chain.engine.close()
@@ -167,30 +154,6 @@ class AcquisitionProcess(EngineProcess):
             self.views.maker.add_marker(sample, event[2])
         self.records.add_event(event, sample)
 
-    # While no run is open
-
-    def _show_preview(self) -> int:
-        if not self._preview:
-            self._preview = Preview(self.chain, self._feed, self.producer.judge.trained, self._may_copy_source)
-        if block := self._preview.take():
-            self.views.publish_preview(block)
-        return _PREVIEW_MS
-
-    def _end_preview(self) -> None:
-        if self._preview:
-            self._preview.close()
-            self.views.maker.drop_rows()
-        self._preview = None
-
-    def _judge_and_verdicts(self) -> tuple[ElectrodeJudge, dict[str, str]]:
-        if self._preview and self._preview.is_flowing:
-            return self._preview.judge, self._preview.judge.status()
-        judge = self.producer.judge
-        return judge, judge.status(judging=self.state == "running" and not self._source_is_silent())
-
-    def _read_electrodes(self) -> Electrodes:
-        return electrode_view(*self._judge_and_verdicts(), self._feed.kilohms if self._feed else None)
-
     # The loop
 
     def work(self) -> int:
@@ -201,7 +164,8 @@ class AcquisitionProcess(EngineProcess):
                 self._send_again(in_ring)
             return _IDLE_MS
         if self.state == "idle" and self.ready and not (self.records.run or self.fast or self._source_is_closed):
-            return self._show_preview()
+            self._monitor.show_preview()
+            return _PREVIEW_MS
         if self.state != "running" or self.error or not self.next_role:
             return _IDLE_MS
         if self._held_until and time.monotonic() < self._held_until:
@@ -251,9 +215,6 @@ class AcquisitionProcess(EngineProcess):
     def _source_is_closed(self) -> bool:
         """As it is while another has its preflight."""
         return isinstance(self.chain.engine, LiveSource) and not self._feed
-
-    def _source_is_silent(self) -> bool:
-        return bool(self._feed and self._feed.problem)
 
     def _watch_source(self, feed: Feed) -> None:
         if feed.problem and feed.problem != self._source_problem:
@@ -360,9 +321,9 @@ class AcquisitionProcess(EngineProcess):
             producer.protocol.restart_step()
         away_since_ns = self._take_up_position(request.restart) if request.restart else None
         if request.running:
-            self._end_preview()
+            self._monitor.end_preview()
             self._watch.note_start()
-            self._may_copy_source = self._may_copy_source or not request.restart
+            self._monitor.may_copy_source |= not request.restart
             if self._feed:
                 self._feed.keep(True, away_since_ns)
             self._clock = SampleClock(producer.signal.rate)
@@ -397,17 +358,8 @@ class AcquisitionProcess(EngineProcess):
         self.records.report("warning", "acquisition", text, {"blocks": count})
 
     def on_steer(self, request: to_engine.Steer) -> int:
-        protocol, now = self.producer.protocol, self.producer.elapsed
-        if request.turn not in (None, protocol.turn):
-            raise CraniuxError("The protocol has just moved on, so nothing was changed.")
-        if request.move == "next":
-            protocol.go_on(now)
-        elif request.move == "repeat":
-            protocol.go_to(request.step, request.afresh, now)
-        elif self.fast:
-            raise CraniuxError("An unpaced session waits for nobody. Run it without --fast.")
-        else:
-            protocol.waits_always = request.move == "wait for me"
+        protocol = self.producer.protocol
+        protocol.steer(request, self.producer.elapsed)
         text = f"{request.move} {request.step}".strip() + ", afresh" * request.afresh
         self.records.add_event(["steering", "experimenter", text])
         self.checkpoint()
@@ -489,24 +441,13 @@ class AcquisitionProcess(EngineProcess):
                 "age_ms": self._age_ns / 1e6,
                 "overruns": self._overruns,
             }
-            judge, ring.channels = self._judge_and_verdicts()
-            ring.source = {
-                "rate": producer.signal.rate,
-                "effective_rate": self._feed.effective_rate if self._feed else None,
-                "flat_channels": [name for name, cause in judge.report.verdicts.items() if cause == FLAT],
-                "electrode_kind": judge.kind,
-                "live": self._feed is not None,
-            }
-            ring.source_is_silent = self._source_is_silent()
+            status.alarms += self._monitor.report(ring)
             if self.state == "running":
                 ring.paused = "no signal" if ring.source_is_silent else producer.paused
             if producer.protocol.trouble:
-                status.alarms.append(f"{producer.protocol.trouble} {_CHOICES}")
+                status.alarms.append(f"{producer.protocol.trouble} The protocol waits for `repeat` or `next`.")
             if self._watch.lacks_display:
-                status.alarms.append(_NO_DISPLAY)
-            status.alarms += producer.electrode_alarms(judge)
-            if self._feed and self._feed.problem:
-                status.alarms.append(self._feed.problem)
+                status.alarms.append(NO_DISPLAY)
             if (
                 self._in_ring
                 and not self.fast

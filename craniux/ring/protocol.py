@@ -8,6 +8,7 @@ from craniux.errors import CraniuxError, unknown
 from craniux.messages.blocks import Envelope, Order
 from craniux.messages.inputs import CallAction, CutShort, SetParameters
 from craniux.messages.status import ProtocolStatus
+from craniux.messages.to_engine import Steer
 from craniux.schema import EvaluationStep, Step
 
 UNTIL_STOPPED = "stop"
@@ -148,7 +149,19 @@ class Protocol:
 
     # What the experimenter asks for
 
-    def _require_begun(self) -> None:
+    def steer(self, request: Steer, time: float) -> None:
+        if request.turn not in (None, self.turn):
+            raise CraniuxError("The protocol has just moved on, so nothing was changed.")
+        if request.move == "next":
+            self.go_on(time)
+        elif request.move == "repeat":
+            self.go_to(request.step, request.afresh, time)
+        elif not self.paced:
+            raise CraniuxError("An unpaced session waits for nobody. Run it without --fast.")
+        else:
+            self.waits_always = request.move == "wait for me"
+
+    def _require_steps(self) -> None:
         if not self.steps:
             raise CraniuxError("This session has no protocol, so there is no step to go to.")
         if self.ended:
@@ -156,7 +169,7 @@ class Protocol:
 
     def go_on(self, time: float) -> None:
         """End a wait, pass over a failure, or end the step once the measurements and fits that it began are done."""
-        self._require_begun()
+        self._require_steps()
         if self.waiting and not self.trouble:
             self.waiting, self.released = False, True
         elif self.position < 0:
@@ -173,7 +186,7 @@ class Protocol:
 
     def go_to(self, name: str, afresh: bool, time: float) -> None:
         """Begin the named step, or again the one that began last. Its instructions are shown first."""
-        self._require_begun()
+        self._require_steps()
         names = [step.name for step in self.steps]
         if name and name not in names:
             raise unknown("protocol step", name, names)

@@ -5,7 +5,7 @@ import textwrap
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import zmq
@@ -15,10 +15,6 @@ from craniux.engine.block import Array, Block
 from craniux.engine.step import Stepper
 from craniux.messages.views import SCENE, VIEW, Electrodes, Rows, View
 from craniux.transport.network import Network
-
-if TYPE_CHECKING:
-    # Only acquisition needs to load its compiled kernels.
-    from craniux.electrodes.judge import ElectrodeJudge
 
 _SHORTEST_INTERVAL = 1 / 70
 _EVERYTHING_INTERVAL, _ELECTRODES_INTERVAL = 1.0, 0.25
@@ -33,14 +29,6 @@ def notice_shapes(notice: str) -> list[scene.Shape]:
     lines = [line for paragraph in notice.splitlines() for line in textwrap.wrap(paragraph, _NOTICE_COLUMNS) or [""]]
     step = min(_NOTICE_LINE, 1.9 / max(1, len(lines)))
     return [scene.text((0, step * ((len(lines) - 1) / 2 - row)), line, 0.65 * step) for row, line in enumerate(lines)]
-
-
-def electrode_view(judge: "ElectrodeJudge", verdicts: dict[str, str], kilohms: Array | None = None) -> Electrodes:
-    rms, mains = judge.levels()
-    kilohms = np.full(len(rms), np.nan) if kilohms is None else kilohms
-    return Electrodes(
-        kind=judge.kind, verdicts=[verdicts[name] for name in judge.channels], rms=rms, mains=mains, kilohms=kilohms
-    )
 
 
 class _GatheredRows:

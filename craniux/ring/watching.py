@@ -7,6 +7,10 @@ from craniux.messages.to_engine import DisplayReport
 
 # A display that is silent for this long is frozen or gone. One that gets no scene for as long says "Paused".
 SILENCE_SECONDS = 1.0
+NO_DISPLAY = (
+    "The subject's display is closed, hidden or frozen, so the task is paused. Open it again. "
+    "To go on without it, resume the session while it is running."
+)
 
 
 class SubjectWatch:

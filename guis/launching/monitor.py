@@ -13,14 +13,14 @@ from craniux.engine import verdicts
 from craniux.engine.roles import ROLES
 from craniux.errors import listing
 from craniux.messages import to_session
-from craniux.messages.status import ProcessStatus, SessionStatus
+from craniux.messages.status import SessionStatus
 
-from .. import theme
+from .. import theme, widgets
 from ..controls import progress_bar
-from ..forms import Form, Problem
+from ..forms import Problem
 from ..link import SessionLink, state_text
 from ..notes import NoteBox
-from .role_editor import PartChoice
+from .process_row import ProcessRow
 from .steering import Steering
 
 _LOG_LINES = 1000
@@ -38,8 +38,7 @@ def results_text(results: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _doubtful_channels(status: SessionStatus) -> dict[str, str]:
-    fine = (verdicts.GOOD, verdicts.NOT_JUDGED, verdicts.EXCLUDED)
-    return {name.strip(" ."): verdict for name, verdict in status["channels"].items() if verdict not in fine}
+    return {name.strip(" ."): verdict for name, verdict in status["channels"].items() if verdict not in verdicts.FINE}
 
 
 class Gauge(QtWidgets.QWidget):
@@ -63,85 +62,6 @@ class Gauge(QtWidgets.QWidget):
         self.detail.setVisible(bool(detail))
 
 
-class ProcessRow(QtWidgets.QWidget):
-    """A process's health; for a role, also its window and the choice of another engine."""
-
-    def __init__(self, name: str, link: SessionLink, show_window: Callable[[str], None]) -> None:
-        super().__init__()
-        self._name, self._link, self._engine = name, link, ""
-        self.health, self.problem = theme.label(), Problem()
-        self.health.setMinimumWidth(1)
-        self.needed: Form | None = None
-        self._with_swap: dict[str, Any] = {}
-        self._layout = theme.column(self, theme.row(theme.label(name.capitalize(), "heading"), None, self.health))
-        self._layout.setSpacing(3)
-        if name in ROLES:
-            self.engine = PartChoice(name, self._choose)
-            self.swap_button = theme.button("Swap", self._swap, "Close the run, and go on with this engine.", "primary")
-            self.window_button = theme.button(
-                "Window", lambda: show_window(name), "Show or reopen its window.", "small"
-            )
-            line = theme.row(self.engine, self.swap_button, self.window_button)
-            line.setStretch(0, 1)
-            self._layout.addLayout(line)
-            self._layout.addWidget(self.problem)
-            self.swap_button.hide()
-
-    def show_process(self, process: ProcessStatus) -> None:
-        good, restarts = process["health"] == "good", process["restarts"]
-        again = f", {restarts} restart{'s' * (restarts > 1)}" if restarts else ""
-        self.health.setText(f"{'●' if good else '▲'} {process['health']}{again}")
-        if self.health.property("good") != good:
-            self.health.setProperty("good", good)
-            self.health.setStyleSheet(f"color: {theme.FINE if good else theme.ERROR}")
-        theme.set_help(self.health, f"Process {process['pid']} on {process['host'] or 'the launcher’s host'}")
-        if self._name in ROLES and process["engine"] != self._engine:
-            self._engine = process["engine"]
-            self.engine.show_reference(self._engine)
-            self._settle()
-
-    def _settle(self) -> None:
-        self.swap_button.hide()
-        self.window_button.show()
-        self.problem.say()
-        self._with_swap = {}
-        self._ask_for("")
-
-    def _choose(self, reference: str) -> None:
-        self._settle()
-        # Swapping a file for itself takes up its edits.
-        self.swap_button.setVisible(reference != self._engine or ".py" in reference)
-        self.window_button.setVisible(reference == self._engine)
-
-    def _swap(self) -> None:
-        if self.needed:
-            next(iter(self.needed.fields.values())).editor.commit()
-        reference, changes = self.engine.currentData(), dict(self._with_swap)
-        self.swap_button.setEnabled(False)
-
-        def ended(error: Any) -> None:
-            self.swap_button.setEnabled(True)
-            if isinstance(error, CraniuxError):
-                self.problem.say(str(error))
-                self._ask_for(error.key)
-            else:
-                self._settle()
-
-        self._link.requests.run(lambda: self._link.client.swap(self._name, reference, changes), ended, ended)
-
-    def _ask_for(self, key: str) -> None:
-        """The new engine has no window yet, so the parameter that it refused gets a field here."""
-        if self.needed:
-            theme.discard(self.needed)
-            self.needed = None
-        role, _, name = key.partition(".")
-        if role in ROLES and name and name != "engine":
-            declared = {name: {"help": f"{key}, which is set with the next swap."}}
-            self.needed = Form(declared, lambda _, text: self._with_swap.update({key: text}), eager=True)
-            self.needed.show_values({name: self._with_swap.get(key, "")})
-            self._layout.addWidget(self.needed)
-
-
 class MonitorPage(QtWidgets.QWidget):
     def __init__(self, link: SessionLink, show_window: Callable[[str], None]) -> None:
         super().__init__()
@@ -150,18 +70,22 @@ class MonitorPage(QtWidgets.QWidget):
         self.state, self.clock = theme.label("Connecting", "title"), theme.label(look="muted")
         self.who, self.alarms = theme.label(look="muted", wrap=True), theme.label(look="alarm", wrap=True)
         self.problem, self.notes, self.steering = Problem(), NoteBox(link, self), Steering(link)
-        self.record_button = theme.command(
+        self.record_button = widgets.command(
             "Record", "F5", self._record, "Open a run, and let the task go on.", "primary"
         )
-        self.suspend_button = theme.command("Suspend", "F6", self._suspend, "Stop the devices, and close the run.")
-        self.stop_button = theme.command("Stop", "F12", self.stop, "Stop the devices, and end the session.", "stop")
-        self.note_button = theme.command(
+        self.suspend_button = widgets.command("Suspend", "F6", self._suspend, "Stop the devices, and close the run.")
+        self.stop_button = widgets.command("Stop", "F12", self.stop, "Stop the devices, and end the session.", "stop")
+        self.note_button = widgets.command(
             "Note (F2)", "", self.notes.begin, "Mark this moment, and then say why.", "small"
         )
-        self.bad_button = theme.command("Bad run…", "", self._mark_bad, "Mark this run, or the last, as bad.", "small")
+        self.bad_button = widgets.command(
+            "Bad run…", "", self._mark_bad, "Mark this run, or the last, as bad.", "small"
+        )
         self.display_button = theme.button("Window", lambda: show_window("display"), "Show or reopen it.", "small")
-        self.reopen_button = theme.command("Open the display", "", lambda: show_window("display"), "", "primary")
-        self.without_button = theme.command("Go on without", "", self._resume, "The task runs, though nobody sees it.")
+        self.reopen_button = widgets.command("Open the display", "", lambda: show_window("display"), "", "primary")
+        self.without_button = widgets.command(
+            "Go on without", "", self._resume, "The task runs, though nobody sees it."
+        )
         self._no_display = QtWidgets.QWidget()
         theme.column(self._no_display, theme.row(self.reopen_button, self.without_button))
         self.electrodes, self.loop, self.disk = Gauge("Electrodes"), Gauge("Loop"), Gauge("On disk")
@@ -217,13 +141,13 @@ class MonitorPage(QtWidgets.QWidget):
         advice = "Mend them, or exclude those that you can do without."
         if all(why == verdicts.UNKNOWN for why in doubtful.values()):
             text, advice = "The electrodes have not been judged.", "No signal comes, or less than a second has come."
-        self.question = theme.ask(self, "Record", text, advice, {"Record anyway": self._resume, "Cancel": None})
+        self.question = widgets.ask(self, "Record", text, advice, {"Record anyway": self._resume, "Cancel": None})
 
     def _mark_bad(self) -> None:
         def mark(reason: str) -> None:
             self.link.request(lambda: self.link.client.mark_bad(reason))
 
-        self.question = theme.ask_text(self, "Mark as bad", "Why is this run bad?", mark)
+        self.question = widgets.ask_text(self, "Mark as bad", "Why is this run bad?", mark)
 
     def stop(self) -> None:
         """The devices stop at once. A protocol that is under way is only suspended until the user has said more."""
@@ -235,17 +159,17 @@ class MonitorPage(QtWidgets.QWidget):
         self._suspend()
         text = f"The devices are stopped, and nothing is recorded. The protocol is at '{protocol['step']}'."
         answers = {"End the session": self.end, "Stay connected": None}
-        self.question = theme.ask(self, "Stop", text, "If you stay, Record goes on from there.", answers)
+        self.question = widgets.ask(self, "Stop", text, "If you stay, Record goes on from there.", answers)
 
     def end(self) -> None:
         self.notes.finish()
-        client, requests = self.link.client, self.link.requests
+        client, notes = self.link.client, self.link.notes
         # A note that is still on its way gets a moment, and no more.
         deadline = time.monotonic() + 1
 
         def stop() -> None:
             client.connection.call(to_session.Halt(), 3.0)
-            while requests.pending and time.monotonic() < deadline:
+            while notes.pending and time.monotonic() < deadline:
                 time.sleep(0.02)
             client.stop()
 

@@ -11,7 +11,7 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 from craniux import CraniuxError
 from craniux.places import run_stem
 
-from .. import theme
+from .. import theme, widgets
 from ..forms import Choice, Problem
 from ..link import Worker, run_command
 from .monitor import results_text
@@ -80,7 +80,7 @@ class RunsPage(QtWidgets.QWidget):
         self.lines: list[RunLine] = []
         self._folder, self._subject = Path(), ""
         self.question: Any = None
-        self.table, self.state, self.problem = theme.table(list(_COLUMNS)), theme.label(look="muted"), Problem()
+        self.table, self.state, self.problem = widgets.table(list(_COLUMNS)), theme.label(look="muted"), Problem()
         self.table.setAccessibleName("Runs")
         self.state.setMinimumWidth(1)
         for column, width in enumerate(_COLUMNS.values()):
@@ -112,7 +112,7 @@ class RunsPage(QtWidgets.QWidget):
             for column, text in enumerate(texts):
                 colour = theme.ERROR if column == 4 and not line.is_sound else theme.TEXT
                 theme.set_help(
-                    theme.set_cell(self.table, row, column, " ".join(text.split())[:1000], colour), text[:3000]
+                    widgets.set_cell(self.table, row, column, " ".join(text.split())[:1000], colour), text[:3000]
                 )
         self.table.setCurrentCell(next((row for row, line in enumerate(lines) if line.path == chosen), 0), 0)
         self.state.setText("" if lines else f"{self._folder} has no run of {self._subject}.")
@@ -175,6 +175,6 @@ class RunsPage(QtWidgets.QWidget):
         if (line := self._chosen) and line.bad:
             mark(line.path, "")
         elif line:
-            self.question = theme.ask_text(
+            self.question = widgets.ask_text(
                 self, "Mark as bad", "Why is this run bad?", lambda text: mark(line.path, text)
             )

@@ -12,15 +12,15 @@ from craniux.engine import registry
 from craniux.engine.roles import ROLES
 from craniux.errors import listing
 from craniux.schema import Step
-from craniux.session.config import Part, SessionConfig, short_name
-from craniux.session.decoders import KeptDecoder, kept_decoders
+from craniux.session.config import Part, SessionConfig
 from craniux.session.files import save_session
 from craniux.signals import missing_channel
 from craniux.text import resolve_path
 
-from .. import theme
+from .. import theme, widgets
 from ..forms import Choice, Entry, Field, Form, Problem, as_text, reveal
 from ..link import Worker
+from .decoder_choice import DecoderChoice
 from .draft import NOBODY, Draft
 from .protocol_editor import ProtocolEditor
 from .role_editor import RoleEditor, load_classes
@@ -41,11 +41,6 @@ _FILES = {
 _KEYS = {"recorder": "recorder.host", "display": _MONITOR}
 
 
-def _decoder_text(kept: KeptDecoder) -> str:
-    scores = [f"{'AUC' if name == 'auc' else name} {value:.2f}" for name, value in kept.scores.items()]
-    return ", ".join([f"{kept.time:%Y-%m-%d %H:%M}", *scores, kept.path.stem.rpartition("_")[2]])
-
-
 class SetupPage(QtWidgets.QWidget):
     """`start` is given the draft once every field is in order."""
 
@@ -55,7 +50,6 @@ class SetupPage(QtWidgets.QWidget):
         self.worker = Worker()
         self.config: SessionConfig | None = None
         self.editors: dict[str, RoleEditor] = {}
-        self._kept: list[KeptDecoder] = []
         self._live_changes: list[dict[str, Any]] = []
         self._missing = ""
         self.question: Any = None
@@ -70,7 +64,7 @@ class SetupPage(QtWidgets.QWidget):
         self.open_button = theme.button("Open…", self._browse, "Open a session file.")
         self.save_button = theme.button("Save…", self._save, "Save all this as a session file.")
         connect = "Check the session, and show the signal. Nothing is recorded yet."
-        self.start_button = theme.command("Connect", "F5", self._check_and_start, connect, "primary")
+        self.start_button = widgets.command("Connect", "F5", self._check_and_start, connect, "primary")
         self.start_button.setMinimumWidth(110)
         self.mend_button = theme.button("Name the channels…", lambda: self.tools.name_channels(self._missing))
         self.keep_button = theme.button("Keep the changes…", self._keep_changes, "Take them into the session file.")
@@ -101,14 +95,8 @@ class SetupPage(QtWidgets.QWidget):
         self._fields = {_KEYS.get(name, name): field for form in self._forms for name, field in form.fields.items()}
         for number in monitors:
             self._fields[_MONITOR].editor.setItemText(number, f"Fills monitor {number}" if number else "In a window")
-        self.decoder, self.decoder_note = Choice(), theme.label(look="muted", wrap=True)
-        self.decoder.setAccessibleName("Decoder")
-        self.decoder.activated.connect(self._choose_decoder)
-        self.decoder_note.setMinimumWidth(1)
-        choice, line = QtWidgets.QWidget(), theme.row(theme.label("Decoder"), self.decoder)
-        line.setStretch(1, 1)
-        theme.column(choice, line, self.decoder_note, None)
-        top = theme.row(*self._forms, choice)
+        self.decoder = DecoderChoice(lambda draft: self._load(draft, ("processing",)))
+        top = theme.row(*self._forms, self.decoder)
         top.setContentsMargins(0, 6, 0, 0)
         top.setSpacing(24)
         for place in range(3):
@@ -203,32 +191,8 @@ class SetupPage(QtWidgets.QWidget):
             self.runs.show_runs(resolve_path(self.draft.out), self.config.about.subject)
 
     def _show_decoders(self) -> None:
-        if not self.config:
-            return
-        role, subject = self.config.roles["processing"], self.config.about.subject
-        found = kept_decoders(resolve_path(self.draft.out), subject)
-        self._kept = [each for each in found if each.engine == short_name(role.engine)]
-        own = role.loaded_from and not self.draft.decoder
-        self.decoder.clear()
-        self.decoder.addItem(f"From {Path(role.loaded_from).name}" if own else "Train a new one", "")
-        for each in self._kept:
-            self.decoder.addItem(_decoder_text(each), str(each.path))
-        self.decoder.select(self.draft.decoder)
-        self.decoder.setEnabled(bool(self._kept))
-        count, spared = len(self._kept), listing(self.draft.spares, 6)
-        offer = (
-            f"{subject} has {count} from earlier, to start from." if count else f"{subject} has none of this kind yet."
-        )
-        self.decoder_note.setText(
-            (f"Skipped today: {spared}." if spared else "No step is skipped.") if self.draft.decoder else offer
-        )
-        theme.set_look(self.decoder_note, "fine" if count and not self.draft.decoder else "muted")
-
-    def _choose_decoder(self) -> None:
-        assert self.config
-        place = self.decoder.currentIndex()
-        draft = self.draft.with_decoder(self._kept[place - 1], self.config) if place else self.draft.without_decoder()
-        self._load(draft, ("processing",))
+        if self.config:
+            self.decoder.offer(self.draft, self.config)
 
     def show_outcome(self, saved: str, failure: str, changes: list[dict[str, Any]]) -> None:
         """After a session. `changes` are those that were made live, in order."""
@@ -250,7 +214,7 @@ class SetupPage(QtWidgets.QWidget):
         merged = {key: value for each in self._live_changes for key, value in each.items()}
         lines = [f"{key} = {as_text(value):.100}" for key, value in merged.items()]
         answers = {"Keep, and save…": keep, "Cancel": None}
-        self.question = theme.ask(self, "Keep the changes", "These were changed:", "\n".join(lines[:25]), answers)
+        self.question = widgets.ask(self, "Keep the changes", "These were changed:", "\n".join(lines[:25]), answers)
 
     # Changes
 

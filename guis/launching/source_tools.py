@@ -150,8 +150,7 @@ class SourceTools(QtWidgets.QWidget):
         if found["problem"]:
             self._say("", problem=found["problem"])
             return
-        fine = (verdicts.GOOD, verdicts.NOT_JUDGED, verdicts.EXCLUDED)
-        bad = [f"{name} ({verdict})" for name, verdict in found["channels"].items() if verdict not in fine]
+        bad = [f"{name} ({verdict})" for name, verdict in found["channels"].items() if verdict not in verdicts.FINE]
         text = f"{len(found['channels'])} channels come at {found['effective_rate'] or found['rate']:.4g} Hz."
         self._say(text, "fine", " ".join([f"Not good: {listing(bad)}."] * bool(bad) + found["warnings"]))
 

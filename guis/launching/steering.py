@@ -10,7 +10,7 @@ from craniux.messages import to_session
 from craniux.messages.states import Move
 from craniux.messages.status import ProtocolStatus, SessionStatus
 
-from .. import theme
+from .. import theme, widgets
 from ..controls import progress_bar
 from ..forms import Choice
 from ..link import SessionLink
@@ -29,8 +29,8 @@ class Steering(QtWidgets.QWidget):
         self.bar, self.detail = progress_bar(), theme.label(look="muted", wrap=True)
         for label in (self.step, self.detail):
             label.setMinimumWidth(1)
-        self.next_button = theme.command("Next", "F8", self._next, "End the wait, or this step.")
-        self.repeat_button = theme.command("Repeat", "F7", self._repeat, "Start the last step again.")
+        self.next_button = widgets.command("Next", "F8", self._next, "End the wait, or this step.")
+        self.repeat_button = widgets.command("Repeat", "F7", self._repeat, "Start the last step again.")
         self.jump = Choice()
         self.jump.setAccessibleName("Go to")
         self.jump.setFocusPolicy(theme.Qt.FocusPolicy.NoFocus)
@@ -91,7 +91,7 @@ class Steering(QtWidgets.QWidget):
             else f"End '{protocol['step']}' now?"
         )
         last = "It is the last step, so the session ends." * (protocol["number"] == protocol["steps"])
-        self.question = theme.ask(self, "Next", text, last, {"Go on": go_on, "Cancel": None})
+        self.question = widgets.ask(self, "Next", text, last, {"Go on": go_on, "Cancel": None})
 
     def _jump(self) -> None:
         name = self.jump.currentData()
@@ -110,4 +110,4 @@ class Steering(QtWidgets.QWidget):
             answers = {"Start it, and keep them": start, "Forget them first": partial(start, afresh=True)}
         detail = f"The decoder holds {self._examples} examples." * bool(self._examples)
         text = f"Start '{name or protocol['last']}' from its beginning?"
-        self.question = theme.ask(self, "Repeat", text, detail, {**answers, "Cancel": None})
+        self.question = widgets.ask(self, "Repeat", text, detail, {**answers, "Cancel": None})

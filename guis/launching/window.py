@@ -7,7 +7,7 @@ from typing import Any
 from craniux import CraniuxError, wire
 from craniux.errors import listing
 
-from .. import theme
+from .. import theme, widgets
 from ..link import SessionLink
 from ..window import Tell, Window
 from .draft import Draft
@@ -90,4 +90,4 @@ class LauncherWindow(Window):
             "Cancel": None,
         }
         advice = "If you leave it running, `craniux gui --attach` brings the launcher back."
-        self.question = theme.ask(self, "Close the launcher", "The session is still on.", advice, answers)
+        self.question = widgets.ask(self, "Close the launcher", "The session is still on.", advice, answers)

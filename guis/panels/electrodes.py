@@ -12,7 +12,7 @@ from craniux.engine import verdicts
 from craniux.messages.views import Electrodes, View
 from craniux.numerics import montage
 
-from .. import theme
+from .. import theme, widgets
 from ..head_map import Disc, HeadMap
 from ..naming import NamingDialog
 from ..panel import Panel
@@ -37,7 +37,7 @@ class ElectrodesPanel(Panel):
         self._found_at, self._changed = 0.0, True
         self._patience = max(_OLD_SECONDS, 3 * self.output_signal.block_seconds)
         self.naming: NamingDialog | None = None
-        self.table, self.map = theme.table(list(_COLUMNS), len(self._names)), HeadMap()
+        self.table, self.map = widgets.table(list(_COLUMNS), len(self._names)), HeadMap()
         for column, width in enumerate(_COLUMNS.values()):
             self.table.setColumnWidth(column, width)
         self.table.setMinimumWidth(200)
@@ -95,11 +95,11 @@ class ElectrodesPanel(Panel):
         self.table.setColumnHidden(4, not (found and np.isfinite(found["kilohms"]).any()))
         unit = "" if found and found["kind"] == "other" else "µV"
         for row, (name, verdict) in enumerate(zip(self._names, judged, strict=True)):
-            theme.set_cell(self.table, row, 0, name)
-            theme.set_cell(self.table, row, 1, verdict, _colour(verdict))
+            widgets.set_cell(self.table, row, 0, name)
+            widgets.set_cell(self.table, row, 1, verdict, _colour(verdict))
             figures = (found["rms"][row], found["mains"][row], found["kilohms"][row]) if found else (math.nan,) * 3
             for column, (value, its_unit) in enumerate(zip(figures, (unit, unit, "kΩ"), strict=True), 2):
-                theme.set_cell(
+                widgets.set_cell(
                     self.table, row, column, theme.amount(round(value, 1), its_unit) if math.isfinite(value) else ""
                 )
         self.map.show_discs(

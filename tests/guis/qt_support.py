@@ -21,7 +21,8 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from craniux import wire
 from craniux.guis import theme
-from craniux.ring.views import ViewMaker, electrode_view
+from craniux.ring.signal_monitor import electrode_view
+from craniux.ring.views import ViewMaker
 from craniux.session.viewing import ViewSubscriber
 
 os.environ.update(QT_QPA_PLATFORM="offscreen", QT_FONT_DPI="96")

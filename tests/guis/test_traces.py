@@ -41,8 +41,7 @@ def test_a_hurried_set_up_shows_its_eeg_and_no_trace_covers_another(data):
         assert np.corrcoef(drawn, expected[: panel.traces.samples.end][-len(drawn) :])[0, 1] > 0.95
     clean.close()
     assert panel.traces.scale_text in ("50 µV a row", "100 µV a row", "200 µV a row")
-    pixels = screenshot(panel.traces, "dirty")
-    assert len(pixels_of(pixels, theme.QtGui.QColor(theme.YELLOW).darker(130).name())) > 400
+    screenshot(panel.traces, "dirty")
 
     for name, text in (("high_pass", "HP off"), ("notches", "No notch"), ("low_pass", "LP off"), ("scale", "10 µV")):
         choose(panel.view.choices[name], text)
@@ -88,6 +87,17 @@ def test_the_view_does_not_depend_on_how_the_samples_came(sizes, reference):
     if reference is not None:
         zero = whole.shown.newest().mean(axis=1) if reference == AVERAGE else whole.shown.newest()[:, 1]
         np.testing.assert_allclose(zero, 0, atol=1e-3)
+
+
+def test_a_marker_is_drawn_at_its_sample():
+    shown = LocalPanel(LocalRing(load_session("move-idle", {"protocol": "none"})), "acquisition", SourcePanel)
+    shown.run(21)
+    traces = shown.panel.traces
+    [(sample, label)] = traces.markers
+    across = pixels_of(screenshot(traces)[40:], theme.QtGui.QColor(theme.YELLOW).darker(130).name())[:, 1]
+    # The first cue began 2.5 of the 5 s ago.
+    assert (sample, label) == (30, "idle") and np.ptp(across) == 0
+    assert across[0] == pytest.approx((traces._gutter + traces.width() - 12) / 2, abs=2)
 
 
 def test_amounts_have_no_exponent():

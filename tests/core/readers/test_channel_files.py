@@ -52,6 +52,7 @@ def test_positions_are_taken_unless_their_axes_are_others():
         ("C3\nCz\nC4\nPz", "names 4 channels, and the source has 3"),
         ("T7,C3\nFp1,Cz", "no channel 'T7'"),
         ("", "no channel's"),
+        ("name,x,y,z", "no channel's"),
     ],
 )
 def test_a_file_that_does_not_fit_is_refused(text, cause):

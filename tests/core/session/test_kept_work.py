@@ -16,6 +16,7 @@ from craniux.ring.jobs import find_function
 from craniux.session.files import load_session
 from craniux.session.kept import Kept
 from tests.core.session.rig import assert_whole, pid_of
+from tests.engines.exoskeleton.bilateral_support import SMALL
 from tests.support import advance, write
 
 MORTAL = """
@@ -101,7 +102,7 @@ def test_a_restart_between_two_calibrations_does_not_warn_of_levels_that_no_mode
                     os.kill(os.getpid(), 9)
                 super().adopt_reference(model)
     """
-    changes = {"processing.engine": f"{write('mortal.py', engine)}:Mortal"}
+    changes = {**SMALL, "processing.engine": f"{write('mortal.py', engine)}:Mortal"}
     with craniux.start_session("bilateral-exoskeleton", changes, fast=True, seed=1) as session:
         died = session.wait_for(lambda status: status["processes"]["processing"]["restarts"], 120)["seconds"]
         session.wait_for(lambda status: status["seconds"] > died + 5)
