@@ -133,8 +133,12 @@ def _raw(nwb: Any, run: Run, progress: Progress) -> Any:
     device = nwb.create_device(name="source", description="The acquisition engine of Craniux.")
     group = nwb.create_electrode_group("channels", "The source's channels.", "unknown", device)
     nwb.add_electrode_column("channel_name", "The name in the run.")
-    for name in run.channels:
-        nwb.add_electrode(group=group, location="unknown", channel_name=name)
+    if placed := np.isfinite(run.positions).any():
+        nwb.add_electrode_column("head_position", "To the right ear, the nose and the top, on a head of radius 1.")
+    for name, at in zip(run.channels, run.positions.tolist(), strict=True):
+        nwb.add_electrode(
+            group=group, location="unknown", channel_name=name, **({"head_position": at} if placed else {})
+        )
     volts = scale * [VOLTS[unit] for unit in run.channel_units]
     factors = {"conversion": float(volts[0])} if len(set(volts)) == 1 else {"channel_conversion": volts}
     electrodes = nwb.create_electrode_table_region(list(range(len(run.channels))), "Every channel.")

@@ -9,9 +9,11 @@ from pyqtgraph.Qt import QtWidgets
 from craniux import CraniuxError
 from craniux.messages.status import SessionStatus
 
-from . import theme
+from . import theme, widgets
 from .forms import Field, Fold, Form, Problem, reveal
 from .panel import Controls
+
+_FORGETTING = ("processing.clear_examples", "processing.start_training")
 
 
 def progress_bar() -> Any:
@@ -44,6 +46,7 @@ class RoleControls(QtWidgets.QWidget):
         self.buttons: dict[str, ActionButton] = {}
         self._fixed: list[Field] = []
         self._failures: dict[str, str] = {}
+        self._examples = 0
         self.problem = Problem()
         # The engine's own come last, as they do in a session: a baseline, and then training.
         actions = self._actions([*parts[1:], parts[0]])
@@ -83,7 +86,14 @@ class RoleControls(QtWidgets.QWidget):
 
     def _do(self, action: str) -> None:
         self.problem.say()
-        self._controls.do(action)
+        if self._examples and action in _FORGETTING:
+            text, answers = (
+                f"Forget the decoder's {self._examples} examples?",
+                {"Forget them": partial(self._controls.do, action)},
+            )
+            widgets.ask(self, self.buttons[action].button.text(), text, "", {**answers, "Cancel": None})
+        else:
+            self._controls.do(action)
 
     def show_settings(self, parts: list[dict[str, Any]]) -> None:
         for part in parts:
@@ -92,11 +102,14 @@ class RoleControls(QtWidgets.QWidget):
                     field.show_value(value)
 
     def show_status(self, status: SessionStatus) -> None:
+        self._examples = status["examples"]
         for field in self._fixed:
             field.set_enabled(status["state"] == "suspended")
         for key, button in self.buttons.items():
             button.show_progress(status["actions"].get(key))
-        failures = {key: cause for key, cause in status["failures"].items() if key in self.buttons}
+        failures = {
+            key: cause.removeprefix(f"{key}: ") for key, cause in status["failures"].items() if key in self.buttons
+        }
         if failures != self._failures:
             self._failures = failures
             self.problem.say("\n".join(f"{self.buttons[key].button.text()}: {why}" for key, why in failures.items()))

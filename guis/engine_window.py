@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from pyqtgraph.Qt import QtCore, QtWidgets
@@ -14,7 +15,7 @@ from craniux.messages.status import SessionStatus
 from craniux.session.config import short_name
 from craniux.session.viewing import ViewSubscriber
 
-from . import theme
+from . import theme, widgets
 from .controls import RoleControls
 from .link import SessionLink, state_text
 from .notes import NoteBox
@@ -54,6 +55,7 @@ class EngineWindow(Window):
         self._invalid = ("", 0.0)
         self.engine, self.state = theme.label(look="muted"), theme.label("Connecting", "muted")
         self.engine.setMinimumWidth(1)
+        self.state.setMinimumWidth(1)
         self.save_button = theme.button("Save…", self._save, "Save the parameters and trained models.", "small")
         self.load_button = theme.button("Load…", self._load, "Load saved parameters and trained models.", "small")
         self.notes = NoteBox(link, self)
@@ -66,6 +68,7 @@ class EngineWindow(Window):
         )
         layout.setSizeConstraint(QtWidgets.QLayout.SizeConstraint.SetNoConstraint)
         self.setMinimumSize(300, 180)
+        widgets.shortcut(self, widgets.STOP_KEY, link.halt)
         link.follow(role)
         link.status_changed.connect(self._take_status)
         link.parts_changed.connect(self._take_parts)
@@ -82,7 +85,7 @@ class EngineWindow(Window):
         if health != "good":
             self._show_state(health.capitalize(), True)
         elif status["paused"]:
-            self._show_state(state_text(status), status["paused"] != "waiting")
+            self._show_state(state_text(status), status["paused"] not in ("waiting", "resting"))
         elif cause not in ("", PAUSED) and time.monotonic() - seen_at < 1:
             self._show_state(f"Invalid: {cause:.30}", True)
         else:
@@ -92,6 +95,7 @@ class EngineWindow(Window):
 
     def _show_state(self, text: str, wrong: bool) -> None:
         self.state.setText(text)
+        self.engine.setVisible(not text or self.width() >= _WIDE)
         theme.set_look(self.state, "error" if wrong else "muted")
 
     def _take_parts(self, parts: list[dict[str, Any]]) -> None:
@@ -123,6 +127,8 @@ class EngineWindow(Window):
         for part in parts:
             for kind in panel_kinds(part):
                 self._add_panel(part, kind)
+        if fitting := [panel for panel in self.panels if isinstance(panel, ElectrodesPanel)]:
+            self._link.polls.run(lambda: self._link.client.describe("processing"), partial(fitting[0].serve, parts))
         self._arrange()
         names = [self.tabs.tabText(index) for index in range(self.tabs.count())]
         self.tabs.setCurrentIndex(names.index(shown) if shown in names else 0)

@@ -15,16 +15,18 @@ from pyqtgraph.Qt import QtCore
 
 from craniux import Client, CraniuxError, wire
 from craniux.errors import explain
+from craniux.messages import to_session
 from craniux.messages.parts import PartDescription
 from craniux.messages.states import SessionState
 from craniux.messages.status import SessionStatus
 
 _POLL_MS = 200
+_STATE_WORDS = {"": "Recording", "waiting": "Waiting for you", "resting": "Measuring rest"}
 
 
 def state_text(status: SessionStatus) -> str:
     if status["state"] == "running":
-        return {"": "Recording", "waiting": "Waiting for you"}.get(status["paused"], f"Paused: {status['paused']}")
+        return _STATE_WORDS.get(status["paused"], f"Paused: {status['paused']}")
     return "Not recording" if status["state"] == "suspended" else status["state"].capitalize()
 
 
@@ -177,6 +179,11 @@ class SessionLink(QtCore.QObject):
             self._fetch_parts()
 
         self.requests.run(job, settle, settle)
+
+    def halt(self) -> None:
+        """Stop the devices at once, and suspend."""
+        self.urgent.run(lambda: self.client.connection.call(to_session.Halt(), 3.0))
+        self.request(self.client.suspend)
 
     def set(self, changes: Mapping[str, Any]) -> None:
         self.request(lambda: self.client.set(changes), key=next(iter(changes), ""))

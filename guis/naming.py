@@ -1,6 +1,6 @@
 """Names a source's channels: by typing, from a file, or on a head map."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,22 @@ _HOW = (
     "Choose a channel, then type its name or click its site. Several names with commas fill the rows below. "
     "A click between the sites places a channel there."
 )
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list):
+        for item in value:
+            yield from _texts(item)
+
+
+def needed_sites(values: dict[str, Any]) -> list[str]:
+    """The 10-10 sites that the stages and the decoder name. `values` are parameters by their full keys."""
+    keys = [
+        key for key in values if (key.count(".") > 1 or key.startswith("processing.")) and not key.endswith(".drop")
+    ]
+    return [name for name in dict.fromkeys(_texts([values[key] for key in keys])) if montage.is_site(name)]
 
 
 def is_among(name: str, names: Sequence[str]) -> bool:

@@ -7,10 +7,13 @@ from pyqtgraph.Qt import QtGui, QtWidgets
 
 from .theme import TEXT, Qt, button
 
+STOP_KEY = "F12"
+_Shortcut = getattr(QtWidgets, "QShortcut", None) or QtGui.QShortcut
+
 
 def shortcut(window: Any, key: str, pressed: Callable[[], Any]) -> Any:
     """A key that works wherever the focus is in this window. Holding it down counts once."""
-    made = (getattr(QtWidgets, "QShortcut", None) or QtGui.QShortcut)(QtGui.QKeySequence(key), window)
+    made = _Shortcut(QtGui.QKeySequence(key), window)
     made.setAutoRepeat(False)
     made.activated.connect(pressed)
     return made
@@ -25,8 +28,23 @@ def command(text: str, key: str, clicked: Callable[[], Any], help: str, look: st
     return made
 
 
+def _pose(box: Any) -> Any:
+    """It takes the place of the window's last question, and holds nothing up: Stop works by mouse and by key."""
+    window = box.parent().window()
+    for earlier in window.findChildren(QtWidgets.QDialog, "question"):
+        earlier.hide()
+        earlier.deleteLater()
+    for key in window.findChildren(_Shortcut):
+        if key.key() == QtGui.QKeySequence(STOP_KEY) and key.parent().window() is window:
+            shortcut(box, STOP_KEY, key.activated.emit)
+    box.setObjectName("question")
+    box.setWindowModality(Qt.WindowModality.NonModal)
+    box.show()
+    return box
+
+
 def ask(parent: Any, title: str, text: str, detail: str, answers: dict[str, Callable[[], Any] | None]) -> Any:
-    """A question that holds up only its own window. The last answer is the harmless one, for Enter and Escape."""
+    """The last answer is the harmless one, for Enter and Escape."""
     box = QtWidgets.QMessageBox(parent, text=f"{text}\n\n{detail}".strip(), textFormat=Qt.TextFormat.PlainText)
     box.setWindowTitle(title)
     for words, answered in answers.items():
@@ -34,8 +52,7 @@ def ask(parent: Any, title: str, text: str, detail: str, answers: dict[str, Call
         last.clicked.connect(lambda _=False, answered=answered: answered and answered())
     box.setDefaultButton(last)
     box.setEscapeButton(last)
-    box.open()
-    return box
+    return _pose(box)
 
 
 def ask_text(parent: Any, title: str, question: str, answered: Callable[[str], Any]) -> Any:
@@ -45,8 +62,7 @@ def ask_text(parent: Any, title: str, question: str, answered: Callable[[str], A
     box.setLabelText(question)
     box.resize(420, box.height())
     box.textValueSelected.connect(lambda text: text.strip() and answered(text.strip()))
-    box.open()
-    return box
+    return _pose(box)
 
 
 def table(headings: Sequence[str], rows: int = 0) -> Any:

@@ -19,6 +19,7 @@ from craniux.messages.inputs import (
     CallAction,
     CutShort,
     DevicesStopped,
+    ForgetExamples,
     Input,
     JobResult,
     LoadSettings,
@@ -43,8 +44,10 @@ def _electrodes_behind(described: Signal, given: Signal | None) -> tuple[str, ..
     return given.electrodes
 
 
-def _keys_of(given: SetParameters | CallAction | CutShort) -> list[str]:
-    return list(given.changes) if isinstance(given, SetParameters) else [given.action]
+def _keys_of(given: Input) -> list[str]:
+    if isinstance(given, SetParameters):
+        return list(given.changes)
+    return [given.action] if isinstance(given, CallAction) else []
 
 
 class Chain:
@@ -264,6 +267,8 @@ class Chain:
             case CutShort():
                 if given.action in self.activity.running:
                     self.engine.cut_short(given.action)
+            case ForgetExamples():
+                self.slots[""].forget_examples(given.stores)
             case JobResult():
                 self.slots[given.slot].land(given.number, given.result, given.error)
                 self.store_levels()
@@ -303,7 +308,7 @@ class Chain:
                         self.failures[error.key] = str(error)
                         self.events.append(["warning", self.role, str(error)])
 
-    def _knows(self, given: SetParameters | CallAction | CutShort) -> bool:
+    def _knows(self, given: Input) -> bool:
         declared = "declared_parameters" if isinstance(given, SetParameters) else "declared_actions"
         keys = [key.rpartition(".") for key in _keys_of(given)]
         return all(

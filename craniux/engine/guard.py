@@ -56,6 +56,8 @@ class DecoderGuard:
 
     def after(self, block: Block) -> None:
         chain, envelope = self._chain, block.envelope
+        if measuring := any(slot.side.activity.running for slot in self._slots):
+            envelope.renewing = self._renewal()
         if block.verdicts or chain.last_bad:
             self._forget_spoilt_examples(block)
         if envelope.paused == "no display":
@@ -63,29 +65,32 @@ class DecoderGuard:
             for examples in self._example_stores():
                 examples.forget_since(block.time - verdicts.DETECTION_SECONDS)
         if int(block.time / _MARK_SECONDS) != int((block.time + block.seconds) / _MARK_SECONDS):
+            if not envelope.renewing:
+                stores = chain.slots[""].example_stores().items()
+                envelope.grown = [name for name, each in stores if each.marks and each.marks[-1][1] < each.added]
             for examples in self._example_stores():
                 examples.mark(block.time + block.seconds)
                 if not examples.told_of_forgetting and (forgetting := describe_forgetting(examples)):
                     examples.told_of_forgetting = True
                     chain.events.append(["warning", "processing", forgetting])
-        measuring = any(slot.side.activity.running for slot in self._slots)
         if measuring and not chain.level_history.measuring:
             # What is measured from here on is to be compared with the levels from here on.
             chain.level_history.clear()
         chain.level_history.measuring = measuring
         if envelope.levels:
             # A renewal waits out a fault, and whatever mends that may change the levels.
-            if block.learnable or not self._is_renewing():
+            if block.learnable or not envelope.renewing:
                 chain.level_history.add(envelope.levels)
             envelope.levels = None
             self._mention_unknown_levels()
         self._newest = chain.store_levels()
-        levels, checksum = self._expected_levels(measuring)
+        levels, checksum = self._expected_levels(bool(envelope.renewing))
         if checksum != envelope.compared_with:
             envelope.trained_levels = levels
 
-    def _is_renewing(self) -> bool:
-        return any(action in slot.side.activity.running for slot, action in self._renewals)
+    def _renewal(self) -> str:
+        """The one that runs, if any."""
+        return next((f"{slot.key}.{name}" for slot, name in self._renewals if name in slot.side.activity.running), "")
 
     def _example_stores(self) -> list[Examples]:
         return [each for slot in self._slots for each in slot.example_stores().values()]
@@ -115,9 +120,9 @@ class DecoderGuard:
             )
             self._chain.events.append(["warning", "processing", text])
 
-    def _expected_levels(self, measuring: bool) -> tuple[TrainedLevels | None, int]:
+    def _expected_levels(self, renewing: bool) -> tuple[TrainedLevels | None, int]:
         """What the judge is to compare with, and its checksum. A renewal is there to measure other levels."""
-        if not self._newest or (measuring and self._is_renewing()):
+        if not self._newest or renewing:
             return None, 0
         if not self._expected[0] or self._expected[0].values is not self._newest.values:
             renewal = next((f"{slot.key}.{action}" for slot, action in self._renewals), "")

@@ -26,6 +26,7 @@ _HELD_UP_SECONDS = 0.35
 _BURST_SECONDS = 0.1
 _RATE_TOLERANCE = 0.02
 _RATE_CHECK_SECONDS = 10.0
+RATE_ADVICE = "Check the rate and channels."
 
 log = logging.getLogger("craniux")
 
@@ -151,6 +152,7 @@ class Feed:
         self._outages: OutageWatch[_Packet] = OutageWatch(signal.rate)
         self._away_since_ns: int | None = None
         self.interrupted = self._rate_checked = False
+        self._packet_seconds = 0.0
         self._backlog = self._backlog_until = self._rate_from = self._active_at = 0.0
         self._error = self.silence_cause = ""
         self._closing = threading.Event()
@@ -184,6 +186,18 @@ class Feed:
         elapsed = (self._last_arrival_ns - self._first_arrival_ns) / 1e9
         return self._since_first / elapsed if self._since_first and elapsed >= 1 else None
 
+    @property
+    def rate_problem(self) -> str:
+        """While the samples come at another rate than they should. At first a dropout of a second is let pass."""
+        return self._describe_rate((0.25 if self._rate_checked else 1.25) + self._packet_seconds)
+
+    def _describe_rate(self, slack_seconds: float) -> str:
+        rate, nominal = self.effective_rate, self._signal.rate
+        seconds = (self._last_arrival_ns - self._first_arrival_ns) / 1e9
+        if not rate or abs(rate / nominal - 1) <= _RATE_TOLERANCE + slack_seconds / seconds:
+            return ""
+        return f"{rate:.4g} samples come a second, not {nominal:g}. {RATE_ADVICE}"
+
     def keep(self, keeping: bool, away_since_ns: int | None = None) -> None:
         """Start or stop buffering. While the session is suspended, samples are read and only shown.
 
@@ -211,7 +225,7 @@ class Feed:
         reconnected = self.interrupted
         lost = self._count_arrival(now, len(samples), lost)
         if self._backlog > _HELD_UP_SECONDS:
-            self._rate_from = time.monotonic() + _BURST_SECONDS
+            self._rate_from = max(self._rate_from, time.monotonic() + _BURST_SECONDS)
         if time.monotonic() < self._rate_from:
             # A backlog says nothing of the source's rate.
             self._first_arrival_ns, self._since_first = now, 0
@@ -273,19 +287,21 @@ class Feed:
         disturbed = self.interrupted or self._silent_too_long(now_ns)
         if self.keeping and self._first_arrival_ns and (disturbed or self._error):
             self._source.event(f"The source sends samples again, after {silence:.1f} s without.")
+        if disturbed and self._first_arrival_ns:
+            # The sender may have kept what it could not send.
+            self._rate_from = time.monotonic() + min(2.0, 2 * _BURST_SECONDS + silence / 10)
         if disturbed or not self._first_arrival_ns:
             self._first_arrival_ns, self._since_first = now_ns, 0
         else:
             self._since_first += count + lost
         self._last_arrival_ns = now_ns
         self.interrupted, self._error, self.silence_cause = False, "", ""
-        seconds = (now_ns - self._first_arrival_ns) / 1e9
-        if not self._rate_checked and seconds > _RATE_CHECK_SECONDS:
-            rate, nominal = self._since_first / seconds, self._signal.rate
-            # A quarter of a second is allowed for a packet that is late.
-            if abs(rate / nominal - 1) > _RATE_TOLERANCE + (0.25 + count / nominal) / seconds:
-                self._rate_checked = True
-                self._source.warn(f"{rate:.4g} samples come a second, not {nominal:g}. Check the rate and channels.")
+        self._packet_seconds = count / self._signal.rate
+        is_due = not self._rate_checked and (now_ns - self._first_arrival_ns) / 1e9 > _RATE_CHECK_SECONDS
+        # A quarter of a second is allowed for a packet that is late.
+        if is_due and (problem := self._describe_rate(0.25 + self._packet_seconds)):
+            self._rate_checked = True
+            self._source.warn(problem)
         return lost
 
     def note_backlog(self, seconds: float) -> None:

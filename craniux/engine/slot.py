@@ -153,7 +153,9 @@ class Slot:
 
     def act(self, name: str, call: CallAction) -> None:
         component: Component = self.component
-        arguments, examples = call.arguments, self.example_stores().get("examples")
+        # A rest is measured anew each time.
+        renews = any(model.renewed_by == name for model in component.declared_models.values())
+        arguments, stores = call.arguments, self.example_stores() if call.keeps_examples and not renews else {}
         with self.blamed(default_key=name):
             if name not in component.declared_actions:
                 raise unknown("action", name, component.declared_actions)
@@ -163,13 +165,22 @@ class Slot:
             except TypeError as error:
                 raise CraniuxError(f"It takes {inspect.signature(method)}, but: {error}.") from None
             self.side.current_action, self.side.called_early = name, call.early
-            kept = dict(vars(examples)) if examples and call.keeps_examples else None
+            kept = {store: dict(vars(examples)) for store, examples in stores.items()}
             try:
                 method(**arguments)
             finally:
                 self.side.current_action, self.side.called_early = "", False
-                if kept and (now := self.example_stores().get("examples")) is not None and not now.added:
-                    vars(now).update(kept)
+                for store, examples in self.example_stores().items():
+                    if store in kept and not examples.added:
+                        vars(examples).update(kept[store])
+
+    def forget_examples(self, stores: list[str]) -> None:
+        if "examples" in stores and "clear_examples" in self.component.declared_actions:
+            # It knows what else was made of them.
+            self.component.clear_examples()
+        for store, examples in self.example_stores().items():
+            if store in stores:
+                examples.clear()
 
     def land(self, number: int, result: bytes | None, error: str) -> None:
         """Hand a background job's result to the method that waits for it."""

@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 from msgspec import UNSET, Struct, UnsetType
 
 from craniux import wire
-from craniux.messages.inputs import CallAction, CutShort, MarkerRow, SetParameters
+from craniux.messages.inputs import CallAction, CutShort, ForgetExamples, MarkerRow, SetParameters
 from craniux.messages.levels import LevelReading, TrainedLevels
 from craniux.messages.states import Pause
 from craniux.wire import Array
@@ -15,7 +15,7 @@ class Order(Struct):
     """One thing that a step of the protocol asks of a role. An `optional` one is skipped if the engine lacks it."""
 
     role: str
-    input: SetParameters | CallAction | CutShort
+    input: SetParameters | CallAction | CutShort | ForgetExamples
     optional: bool = False
     number: int = 0
 
@@ -47,6 +47,9 @@ class Envelope(Struct, omit_defaults=True):
     # The actions that are running, and the cause for each that has just failed.
     busy: list[str] = []
     failures: dict[str, str] = {}
+    # The one among them that renews a baseline, and now and then the decoder's stores of examples that have grown.
+    renewing: str = ""
+    grown: list[str] = []
     trials: int = 0
     schedules: list[ScheduleChange] = []
     # A role whose buffer for the recorder is full.

@@ -38,6 +38,12 @@ class CutShort(_Input, tag="cut short"):
     action: str
 
 
+class ForgetExamples(_Input, tag="forget examples"):
+    """A step begins afresh. These are the attributes of the decoder in which it had gathered."""
+
+    stores: list[str]
+
+
 class OutsideMessage(_Input, tag="message"):
     """From a window or a program, such as the mouse's position. An engine finds it in `block.inputs`."""
 
@@ -73,4 +79,4 @@ class SourceFacts(_Input, tag="source"):
 
 
 ClientInput = SetParameters | LoadSettings | CallAction | OutsideMessage
-Input = ClientInput | CutShort | JobResult | DevicesStopped | SourceFacts
+Input = ClientInput | CutShort | ForgetExamples | JobResult | DevicesStopped | SourceFacts

@@ -20,7 +20,7 @@ SESSION_MOVES: dict[SessionState, tuple[SessionState, ...]] = {
 RingState = Literal["idle", "running", "wants suspend", "ended", "failed"]
 
 # Why the task stands still while the run goes on.
-Pause = Literal["", "waiting", "no display", "no signal"]
+Pause = Literal["", "waiting", "resting", "no display", "no signal"]
 
 # How an experimenter steers the protocol.
 Move = Literal["next", "repeat", "wait for me", "do not wait"]

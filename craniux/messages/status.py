@@ -21,6 +21,7 @@ class SourceStatus(TypedDict, total=False):
     flat_channels: list[str]
     electrode_kind: str
     live: bool
+    rate_problem: str
 
 
 class ProtocolStatus(TypedDict, total=False):
@@ -30,6 +31,9 @@ class ProtocolStatus(TypedDict, total=False):
     fraction: float | None
     names: list[str]
     done: list[str]
+    skipped: list[str]
+    later: list[str]
+    gathered: list[str]
     last: str
     waiting: bool
     wait_for_me: bool
@@ -135,7 +139,7 @@ class SessionStatus(TypedDict):
 
     state         `starting`, `suspended`, `running`, `stopping` or `stopped`
     cause         why it was suspended or has stopped, if there is a reason to give
-    paused        why the task stands still in a run: `waiting`, `no display` or `no signal`; else empty
+    paused        why the task stands still in a run: `waiting`, `resting`, `no display` or `no signal`
     name          the session file's name
     subject       the subject's code
     session       the session's number
@@ -152,7 +156,7 @@ class SessionStatus(TypedDict):
     processes     for each role and the recorder: `pid`, `host`, `engine`, `health` and `restarts`
     companions    for each companion: `pid`, `health` and `restarts`
     loop          `median_ms`, `worst_ms`, `budget_ms`, `age_ms` and the count of `overruns`
-    source        `rate`, `effective_rate`, `flat_channels`, `electrode_kind` and whether it is `live`
+    source        `rate`, `effective_rate`, `rate_problem`, `flat_channels`, `electrode_kind` and whether it is `live`
     channels      each channel's verdict, by name
     protocol      the `step`, its `number` of `steps`, its `fraction`, and whether it is `waiting` or has a `failure`
     disk          the `path` that is written, its `blocks` and `bytes`, and the `free_bytes`

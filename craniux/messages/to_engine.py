@@ -162,6 +162,7 @@ class StartRing(Request[Position]):
     running: bool = True
     repeat_step: bool = False
     attended: bool = False
+    starting_values: dict[str, Any] = {}
 
 
 class Steer(Request[int]):

@@ -12,6 +12,8 @@ from craniux.errors import unknown
 from craniux.signals import channel_key
 from craniux.wire import Array
 
+# For exports that want a length. It is the radius of MNE's own sphere.
+HEAD_RADIUS_METRES = 0.095
 _STEP = np.pi / 10
 # Rows from front to back: the letters near the midline, and those over the temporal lobe.
 _ROWS = (("AF", "AF"), ("F", "F"), ("FC", "FT"), ("C", "T"), ("CP", "TP"), ("P", "P"), ("PO", "PO"))

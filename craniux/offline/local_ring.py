@@ -16,6 +16,7 @@ from craniux.messages.inputs import CallAction, SetParameters
 from craniux.ring.jobs import run_here
 from craniux.ring.producer import BlockProducer
 from craniux.ring.protocol import Protocol
+from craniux.ring.protocol_history import starting_values
 from craniux.session.config import SessionConfig
 from craniux.signals import Signal
 
@@ -86,6 +87,8 @@ class LocalRing:
             Protocol([] if evaluating else config.protocol, config.optional_roles), True, seconds
         )
         check_protocol(self.producer.protocol, self.chains)
+        described = (chain.describe() for chain in self.chains.values())
+        self.producer.protocol.history.starting_values = starting_values(config.protocol, described)
         self.producer.attach(self.chains["acquisition"])
 
     def apply(self, changes: dict[str, Any] | None = None, action: str = "", **arguments: Any) -> None:

@@ -29,6 +29,7 @@ class RunRecording(Recording):
             markers,
             block_seconds=source[0]["output"]["block_seconds"] if source else None,
             gaps=[each.sample for each in run.events("gap")],
+            warnings=[f"{path.name} is marked as bad: {reason}"] if (reason := run.attributes.get("bad")) else [],
         )
         declared = run.description("application")[0]["outputs"] if run.description("application") else {}
         self._names = [name for name, each in declared.items() if each["send"] and f"application.{name}" in run.sampled]

@@ -10,6 +10,7 @@ import numpy as np
 
 from craniux.engine.block import Array
 from craniux.errors import CraniuxError
+from craniux.numerics.montage import HEAD_RADIUS_METRES
 from craniux.recording.annotations import annotations, distinct_names, start_time
 from craniux.recording.events import MarkedSignal
 from craniux.recording.opening import open_file
@@ -43,8 +44,15 @@ class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
             raw_extras=[{"factors": factors}],
             verbose="warning",
         )
+        self._place_channels(run.positions)
         if found := annotations(run):
             self.set_annotations(mne.Annotations(*map(list, zip(*found, strict=True))), emit_warning=False)
+
+    def _place_channels(self, positions: Array) -> None:
+        channels = zip(self.ch_names, self.get_channel_types(), positions * HEAD_RADIUS_METRES, strict=True)
+        if placed := {name: at for name, kind, at in channels if kind == "eeg" and np.isfinite(at).all()}:
+            montage = mne.channels.make_dig_montage(placed, coord_frame="head")
+            self.set_montage(montage, on_missing="ignore", verbose="error")
 
     def _read_segment_file(
         self, data: Array, picks: Any, file: int, start: int, stop: int, calibration: Array, mixing: Array | None

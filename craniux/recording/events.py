@@ -35,6 +35,7 @@ class MarkedSignal(Protocol):
     scale: Array
     channels: list[str]
     channel_units: list[str]
+    positions: Array
 
     def events(self, *kinds: str) -> list[Event]: ...
 

@@ -18,7 +18,7 @@ LONGEST_REMARK = 2000
 def check_remark(text: str) -> str:
     if len(text) > LONGEST_REMARK:
         raise CraniuxError(f"The text is over the limit of {LONGEST_REMARK} characters. Split it into several notes.")
-    return storable(text.strip())
+    return storable(text.strip().encode(errors="replace").decode())
 
 
 def add_remark(path: Path, kind: str, text: str, number: int = 0) -> None:

@@ -62,7 +62,7 @@ class AcquisitionProcess(EngineProcess):
         super().__init__(setup, parent)
         protocol = Protocol(setup.protocol, paced=not setup.fast)
         self.producer = BlockProducer(protocol, setup.display != "required", setup.seconds)
-        self._watch = SubjectWatch(enabled=setup.display != "optional" and not setup.fast)
+        self._watch = SubjectWatch("optional" if setup.fast else setup.display)
         self._monitor = SignalMonitor(self.producer, self.views, lambda: self.state == "running")
         self.state: RingState = "idle"
         self.cause = ""
@@ -99,7 +99,8 @@ class AcquisitionProcess(EngineProcess):
             producer.protocol, producer.next_sample = saved.protocol, saved.next_sample
             producer.elapsed, producer.lost_samples = saved.elapsed, saved.lost_samples
             self._overruns, self._earlier_epoch_ns = saved.overruns, saved.epoch_ns
-            self._watch.expected, self._monitor.may_copy_source = saved.expects_display, False
+            self._watch.expected, self._watch.awaited = saved.expects_display, False
+            self._monitor.may_copy_source = False
         self._attach()
         if self._feed and not self.setup.as_thread:
             self.parent.tell(SpareWanted())
@@ -151,7 +152,7 @@ class AcquisitionProcess(EngineProcess):
         if self.state == "running" and not self.fast:
             newest = sample + (self._feed.waiting if self._feed else producer.signal.block_size)
             sample = min(newest, max(sample, self._clock.sample_at(time.perf_counter_ns(), sample)))
-            self.views.maker.add_marker(sample, event[2])
+            self._monitor.show_event(sample, event)
         self.records.add_event(event, sample)
 
     # The loop
@@ -317,6 +318,7 @@ class AcquisitionProcess(EngineProcess):
         producer = self.producer
         producer.start_run(request.run)
         producer.protocol.optional_roles, producer.protocol.attended = request.optional_roles, request.attended
+        producer.protocol.history.starting_values = request.starting_values
         if request.repeat_step:
             producer.protocol.restart_step()
         away_since_ns = self._take_up_position(request.restart) if request.restart else None
@@ -367,7 +369,7 @@ class AcquisitionProcess(EngineProcess):
 
     def on_do_without_display(self, request: to_engine.DoWithoutDisplay) -> None:
         if self._watch.lacks_display:
-            self._watch.expected = False
+            self._watch.expected = self._watch.awaited = False
             self.records.report("warning", "experimenter", "The task goes on without the subject's display.")
 
     def on_send_again(self, request: to_engine.SendAgain) -> None:
@@ -444,8 +446,7 @@ class AcquisitionProcess(EngineProcess):
             status.alarms += self._monitor.report(ring)
             if self.state == "running":
                 ring.paused = "no signal" if ring.source_is_silent else producer.paused
-            if producer.protocol.trouble:
-                status.alarms.append(f"{producer.protocol.trouble} The protocol waits for `repeat` or `next`.")
+            status.alarms += filter(None, [producer.protocol.alarm])
             if self._watch.lacks_display:
                 status.alarms.append(NO_DISPLAY)
             if (

@@ -24,11 +24,13 @@ from craniux.ring.stimuli import PendingStimuli
 
 _PAUSE_EVENTS = {
     "waiting": "The task waits for the experimenter.",
+    "resting": "The task is paused while a baseline is measured.",
     "no display": "The task is paused, since no display shows it.",
     "no signal": "The task was paused, since no blocks came.",
     "": "The task goes on.",
 }
 _NOTICES = {"waiting": "Please wait.", "no display": "Paused", "no signal": "Paused"}
+_REST = "Rest: keep still, with your eyes open."
 
 
 class BlockProducer:
@@ -124,8 +126,9 @@ class BlockProducer:
 
     def commit(self, block: Block, hindrance: Pause = "") -> RawRecord:
         """Count the block as taken, and return the record of its raw samples. A `hindrance` pauses the task."""
-        if hindrance or self.paused or self.protocol.waiting:
-            self._pause(block, "waiting" if self.protocol.waiting else hindrance)
+        cause: Pause = "resting" if self.protocol.resting else "waiting" if self.protocol.waiting else hindrance
+        if cause or self.paused:
+            self._pause(block, cause)
         self.next_index, self.next_sample = block.index + 1, block.sample + block.samples
         self.elapsed += block.samples / block.rate
         self._blocks_in_run += 1
@@ -139,7 +142,7 @@ class BlockProducer:
         sent = {
             name: value for name, value in source.side.produced.items() if source.component.declared_outputs[name].send
         }
-        if block.markers or block.invalid or block.verdicts or block.bad_channels or sent:
+        if block.markers or block.invalid or block.verdicts or block.bad_channels or sent or self.paused:
             record.markers = [marker.to_wire() for marker in block.markers]
             self.chain.inputs.append(
                 SourceFacts(
@@ -161,10 +164,13 @@ class BlockProducer:
             self.stimuli.interrupt(block.sample, block.rate)
             self.stimuli.deliver(block)
         self.paused = block.envelope.paused = cause
-        if cause:
+        self.protocol.began += block.seconds * bool(cause)
+        if cause == "resting":
+            # The decoder is to learn from it. It is the application that makes it invalid.
+            block.envelope.notice = _REST
+        elif cause:
             block.invalid = block.invalid if block.invalid == "gap" else PAUSED
             block.envelope.notice = self.protocol.instructions or _NOTICES[cause]
-            self.protocol.began += block.seconds
 
     def take_unread(self, samples: int) -> Iterator[RawRecord]:
         """At the end of a run: the records of whole blocks from the feed, which no engine will see."""

@@ -4,16 +4,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from craniux import wire
-from craniux.errors import CraniuxError, unknown
+from craniux.errors import CraniuxError, listing, unknown
 from craniux.messages.blocks import Envelope, Order
-from craniux.messages.inputs import CallAction, CutShort, SetParameters
+from craniux.messages.inputs import CallAction, CutShort, ForgetExamples, SetParameters
 from craniux.messages.status import ProtocolStatus
 from craniux.messages.to_engine import Steer
+from craniux.ring.protocol_history import History
 from craniux.schema import EvaluationStep, Step
 
 UNTIL_STOPPED = "stop"
 # A checkpoint is never older than this.
 _RECENT_SECONDS = 5.0
+# Examples that are counted earlier in a step may be of the one before.
+_LABEL_LAG_SECONDS = 0.5
 
 
 @dataclass
@@ -39,17 +42,22 @@ class Protocol:
     orders: list[Order] = field(default_factory=list)
     # Those of the last few seconds, each with its time.
     recent_orders: list[tuple[float, Order]] = field(default_factory=list)
-    # For each action, the step that called it last.
-    callers: dict[str, int] = field(default_factory=dict)
+    history: History = field(default_factory=History)
+    observed_at: float = 0.0
     attempts: dict[int, int] = field(default_factory=dict)
     # Steps that are marked to be skipped, and were asked for all the same.
     unskipped: list[int] = field(default_factory=list)
     step_done: bool = True
     ending_early: bool = False
     waiting: bool = False
-    # For the step that comes next: whether its wait is over, and whether it keeps the examples that there are.
+    # For the step that comes next: whether it was asked for, whether its wait is over, and what of its examples.
+    jumps: bool = False
     released: bool = False
     keeps_examples: bool = False
+    forgets_examples: bool = False
+    # Whether the subject is to rest for a baseline that no step asked for, and whether one that a step did still runs.
+    resting: bool = False
+    renewal_is_own: bool = False
     # Counts each step and each wait, so that a request for one does not hit the next.
     turn: int = 0
     wants_new_run: bool = False
@@ -74,7 +82,7 @@ class Protocol:
         ]
         for key in step.do:
             role, _, name = key.partition(".")
-            keeps = self.keeps_examples and self.callers.get(key) == self.position
+            keeps = self.keeps_examples and self.history.callers.get(key) == self.position
             inputs.append((role, CallAction(name, keeps_examples=keeps)))
         return [Order(role, given, role in self.optional_roles) for role, given in inputs]
 
@@ -92,6 +100,23 @@ class Protocol:
     @property
     def _is_attended(self) -> bool:
         return self.attended or self.waits_always
+
+    @property
+    def _looks_ahead(self) -> bool:
+        """Whether what the experimenter has in mind is the step that comes next."""
+        return self.jumps or (self.waiting and not self.trouble)
+
+    @property
+    def _gatherers(self) -> list[str]:
+        return [self.steps[place].name for place in sorted(self.history.gathered)]
+
+    @property
+    def alarm(self) -> str:
+        if not self.trouble:
+            return ""
+        earlier = [place for place in self.history.gathered if place < self.position]
+        more = f", `repeat {self.steps[max(earlier)].name}` to gather more" if earlier else ""
+        return f"{self.trouble} The protocol waits for `repeat` to try again{more}, or `next` to do without."
 
     @property
     def instructions(self) -> str:
@@ -118,9 +143,14 @@ class Protocol:
         step = self.steps[self.position]
         self.began, self.trials_before, self.step_done, self.ending_early = time, self.trials, False, False
         self.wants_new_run = step.new_run
+        if self.jumps:
+            earlier = [each for place, each in enumerate(self.steps[: self.position]) if not self._is_skipped(place)]
+            step = self.history.as_if_after(earlier, step)
+        if self.forgets_examples and (stores := self.history.gathered.get(self.position)):
+            self._give([Order("processing", ForgetExamples(stores))], time)
         self._give(self.orders_of(step), time)
-        self.callers.update(dict.fromkeys(step.do, self.position))
-        self.keeps_examples = False
+        self.history.enter(self.position, step)
+        self.jumps = self.keeps_examples = self.forgets_examples = False
         return step.name
 
     def _give(self, orders: list[Order], time: float) -> None:
@@ -170,7 +200,7 @@ class Protocol:
     def go_on(self, time: float) -> None:
         """End a wait, pass over a failure, or end the step once the measurements and fits that it began are done."""
         self._require_steps()
-        if self.waiting and not self.trouble:
+        if self._looks_ahead:
             self.waiting, self.released = False, True
         elif self.position < 0:
             raise CraniuxError("The protocol has not begun. Resume the session first.")
@@ -193,23 +223,27 @@ class Protocol:
         if not name and self.position < 0:
             raise CraniuxError("No step has begun, so there is none to repeat.")
         place = names.index(name) if name else self.position
+        if afresh and self._gatherers and place not in self.history.gathered:
+            raise CraniuxError(
+                f"'{names[place]}' has gathered no examples, so it has none to forget. "
+                f"Repeat it as it is, or name a step that has: {listing(self._gatherers)}."
+            )
         if not self.step_done and place != self.position:
             self._cut_short(time)
-        if afresh:
-            self._give([Order("processing", CallAction("clear_examples"), optional=True)], time)
         # A training that was skipped needs the fit that follows it.
         for later in range(place, len(self.steps)):
             if not self.steps[later].skip:
                 break
             self.unskipped.append(later)
-        self.keeps_examples = not afresh
+        self.jumps, self.keeps_examples, self.forgets_examples = True, not afresh, afresh
         self._aim_at(place, released=not (self._is_attended and self.steps[place].instructions))
 
     # After a block
 
     def observe(self, time: float, feedback: bytes, envelope: Envelope) -> None:
         """The block ended at `time`. See whether the step is done or has failed."""
-        self.trials = envelope.trials
+        self.trials, block_began, self.observed_at = envelope.trials, self.observed_at, time
+        self._follow_renewal(envelope.renewing)
         if len(envelope.orders) < len(self.orders):
             # It set out before the orders were given or repeated.
             return
@@ -217,6 +251,8 @@ class Protocol:
         if self.step_done or not 0 <= self.position < len(self.steps):
             return
         step = self.steps[self.position]
+        if envelope.grown and block_began >= self.began + _LABEL_LAG_SECONDS:
+            self.history.note_growth(self.position, envelope.grown)
         for key, cause in envelope.failures.items():
             if key in step.do or key in step.set:
                 self._fail(step, cause)
@@ -227,6 +263,13 @@ class Protocol:
             and (not step.until or (step.until != UNTIL_STOPPED and bool(wire.unpack(feedback).get(step.until))))
         )
         self.step_done = served and not (step.wait and any(key in step.do for key in envelope.busy))
+        if self.step_done:
+            self.history.passed.append(self.position)
+
+    def _follow_renewal(self, action: str) -> None:
+        if not action or (not self.step_done and action in self.steps[self.position].do):
+            self.renewal_is_own = bool(action)
+        self.resting = bool(action) and not self.renewal_is_own and self._is_attended
 
     def _fail(self, step: Step, cause: str) -> None:
         self.step_done, remedy, text = True, step.on_failure, f"The protocol's step '{step.name}' failed. {cause}"
@@ -241,8 +284,7 @@ class Protocol:
             self.failure, self.suspends, self.target = text, remedy == "suspend", self.position
 
     def progress(self, time: float) -> ProtocolStatus:
-        steps, ahead = self.steps, self.waiting and not self.trouble
-        place = self._upcoming if ahead else self.position
+        steps, place = self.steps, self._upcoming if self._looks_ahead else self.position
         played = [each for each in range(len(steps)) if not self._is_skipped(each)]
         status: ProtocolStatus = {
             "step": steps[place].name if place in played else "",
@@ -250,7 +292,10 @@ class Protocol:
             "steps": len(played),
             "fraction": None,
             "names": [step.name for step in steps],
-            "done": [step.name for step in steps[: max(0, place)]],
+            "done": [steps[each].name for each in self.history.passed],
+            "skipped": [step.name for each, step in enumerate(steps) if each not in played],
+            "later": [steps[each].name for each in played if each > place],
+            "gathered": self._gatherers,
             "last": steps[self.position].name if self.position in played else "",
             "waiting": self.waiting,
             "wait_for_me": self.waits_always,
@@ -259,7 +304,7 @@ class Protocol:
             "failure": self.trouble,
             "turn": self.turn,
         }
-        if place in played and not self.waiting:
+        if place in played and not (self.waiting or self.jumps):
             parts = [(time - self.began, steps[place].seconds), (self.trials - self.trials_before, steps[place].trials)]
             status["fraction"] = min((min(1.0, max(0.0, done / need)) for done, need in parts if need), default=None)
         return status

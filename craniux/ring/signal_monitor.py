@@ -1,11 +1,13 @@
 """What acquisition says of its source, to windows and in the status, whether or not a run is open."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from craniux.electrodes.judge import ElectrodeJudge
 from craniux.engine.block import Array
+from craniux.engine.live_source import RATE_ADVICE
 from craniux.engine.verdicts import FLAT
 from craniux.messages.status import RingStatus
 from craniux.messages.views import Electrodes
@@ -30,6 +32,7 @@ class SignalMonitor:
         self._preview: Preview | None = None
         # False from a restart until the next resume, since the source may be what crashed.
         self.may_copy_source = True
+        self._notes_shown = 0
         views.maker.read_electrodes = self._read_electrodes
 
     def show_preview(self) -> None:
@@ -44,6 +47,14 @@ class SignalMonitor:
             self._preview.close()
             self._views.maker.drop_rows()
         self._preview = None
+
+    def show_event(self, sample: int, event: list[Any]) -> None:
+        """A note whose text is amended is on the traces already."""
+        kind, _, text, *data = event
+        number = data[0]["number"] if kind == "note" and data else 0
+        if not 0 < number <= self._notes_shown:
+            self._views.maker.add_marker(sample, text)
+        self._notes_shown = max(number, self._notes_shown)
 
     @property
     def _problem(self) -> str:
@@ -69,8 +80,11 @@ class SignalMonitor:
             "flat_channels": [name for name, cause in judge.report.verdicts.items() if cause == FLAT],
             "electrode_kind": judge.kind,
             "live": feed is not None,
+            "rate_problem": feed.rate_problem if feed else "",
         }
         # In a run the next block takes the source's warnings to the log.
         events = [] if self._is_running() else producer.chain.activity.events[-3:]
         warnings = [text for kind, text in events if kind == "warning"]
-        return [*producer.electrode_alarms(judge), *filter(None, [self._problem]), *warnings]
+        wrong_rate = ring.source["rate_problem"]
+        warnings = [text for text in warnings if not text.endswith(RATE_ADVICE)]
+        return [*producer.electrode_alarms(judge), *filter(None, [self._problem, wrong_rate]), *warnings]

@@ -8,23 +8,26 @@ from craniux.messages.to_engine import DisplayReport
 # A display that is silent for this long is frozen or gone. One that gets no scene for as long says "Paused".
 SILENCE_SECONDS = 1.0
 NO_DISPLAY = (
-    "The subject's display is closed, hidden or frozen, so the task is paused. Open it again. "
+    "The subject's display is closed, hidden or frozen, so the task is paused. Open it. "
     "To go on without it, resume the session while it is running."
 )
 
 
 class SubjectWatch:
-    """A display is `expected` once one has shown the task. Without one, the cues come from elsewhere."""
+    """A display is `expected` once one has shown the task. Without one, the cues come from elsewhere.
 
-    def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
-        self.expected = False
+    If the session's `display` is required, one of any kind is `awaited` until it first calls.
+    """
+
+    def __init__(self, display: str) -> None:
+        self._enabled = display != "optional"
+        self.expected, self.awaited = False, display == "required"
         self._seen_at: dict[bytes, float] = {}
         self._block_at = time.monotonic()
         self._catching_up = False
 
     def hear(self, report: DisplayReport) -> None:
-        now = time.monotonic()
+        now, self.awaited = time.monotonic(), self.awaited and not (report.seen or report.plays_stimuli)
         self._seen_at = {display: at for display, at in self._seen_at.items() if now - at < SILENCE_SECONDS}
         if report.seen:
             self._seen_at[report.display], self.expected = now, self._enabled
@@ -33,7 +36,8 @@ class SubjectWatch:
 
     @property
     def lacks_display(self) -> bool:
-        return self.expected and time.monotonic() - max(self._seen_at.values(), default=-1e9) > SILENCE_SECONDS
+        silence = time.monotonic() - max(self._seen_at.values(), default=-1e9)
+        return self.awaited or (self.expected and silence > SILENCE_SECONDS)
 
     def note_start(self) -> None:
         self._block_at, self._catching_up = time.monotonic(), False
@@ -42,7 +46,7 @@ class SubjectWatch:
         """For each block: why the task must not run in it. Nobody sees the cues of the backlog after a stall."""
         if not self.expected:
             self._block_at = time.monotonic()
-            return ""
+            return "no display" if self.awaited else ""
         before, self._block_at = self._block_at, time.monotonic()
         stalled = self._block_at - before > max(SILENCE_SECONDS, 3 * block_seconds)
         self._catching_up = stalled or (self._catching_up and from_backlog)

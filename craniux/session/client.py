@@ -135,11 +135,11 @@ class Client:
 
     def note(self, text: str, amends: int = 0) -> Noted:
         """Record a note at the present sample. With the `number` of an earlier one as `amends`, replace its text."""
-        return self._call(to_session.Note(text, amends))
+        return self._call(to_session.Note(_encodable(text), amends))
 
     def mark_bad(self, reason: str) -> None:
         """Mark the open run as bad, or else the last. An empty reason takes the mark back."""
-        self._call(to_session.MarkBad(reason))
+        self._call(to_session.MarkBad(_encodable(reason)))
 
     def changes(self) -> list[LiveChange]:
         """The `changes` of each `set` and `swap` so far, without the keys that the protocol sets."""
@@ -185,6 +185,11 @@ class Client:
                 )
             time.sleep(0.03)
         return status
+
+
+def _encodable(text: str) -> str:
+    """A terminal in another encoding gives lone surrogates."""
+    return text.encode(errors="replace").decode()
 
 
 def _plain(changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,8 +15,9 @@ from craniux import wire
 from craniux.errors import CraniuxError
 from craniux.messages.parts import Settings
 from craniux.messages.setup import RunHeader
+from craniux.messages.status import ProtocolStatus
 from craniux.places import run_stem
-from craniux.session.config import short_name
+from craniux.session.config import RoleConfig, short_name
 from craniux.session.saved import write_settings
 
 FOLDER = "decoders"
@@ -33,9 +34,11 @@ class DecoderKeeper:
     begins a new file, so none is lost.
     """
 
-    def __init__(self, header: RunHeader, loaded: Settings | None) -> None:
+    def __init__(self, header: RunHeader, processing: RoleConfig) -> None:
         self._header = header
-        self._checksums = _checksums(loaded or {})
+        self._checksums = _checksums(processing.loaded or {})
+        began_with = _read(Path(processing.loaded_from)) if processing.loaded_from else None
+        self._done_before = began_with.steps_done if began_with else []
         self._seen: tuple[bytes | None, list[str]] = (None, [])
         self._done: list[str] = []
         self._path: Path | None = None
@@ -45,8 +48,9 @@ class DecoderKeeper:
         # The newest file that is whole, and why the last could not be written.
         self.newest = self.alarm = ""
 
-    def look(self, packed: bytes | None, done: list[str], folder: Path, last: bool = False) -> None:
-        """`packed` are the settings of processing, and `done` the steps of the protocol that lie behind it."""
+    def look(self, packed: bytes | None, protocol: ProtocolStatus, folder: Path, last: bool = False) -> None:
+        """`packed` are the settings of processing."""
+        done = [name for name in protocol.get("skipped", ()) if name in self._done_before] + protocol.get("done", [])
         busy = self._writing and not self._writing.done()
         resting = self._count >= _MOST_FILES and time.monotonic() < self._written_at + _RENEWAL_SECONDS
         if not packed or (packed, done) == self._seen or ((busy or resting) and not last) or not folder.is_dir():
@@ -56,7 +60,9 @@ class DecoderKeeper:
         if not before.items() <= self._checksums.items() and self._count < _MOST_FILES:
             self._path = None
         own = settings[""]["models"]
-        trained = any(model is not None for model in own.values()) if own else bool(self._checksums)
+        # Beside a `model`, the others only serve it.
+        wanted = [own["model"]] if "model" in own else own.values()
+        trained = any(model is not None for model in wanted) if own else bool(self._checksums)
         if not trained or (not self._path and before == self._checksums):
             return
         if not self._path:
@@ -125,16 +131,18 @@ class KeptDecoder:
     steps_done: list[str]
 
 
+def _read(path: Path) -> KeptDecoder | None:
+    """Only the start of the file is read."""
+    with suppress(*_UNREADABLE), path.open(encoding="utf-8") as file:
+        about = json.JSONDecoder().raw_decode(file.read(_HEAD_CHARACTERS).partition('"about": ')[2])[0]
+        scores = {str(name): float(value) for name, value in dict(about["scores"]).items()}
+        made = datetime.datetime.fromisoformat(about["time"]).astimezone()
+        return KeptDecoder(path, str(about["subject"]), made, str(about["engine"]), scores, [*about["steps_done"]])
+    return None
+
+
 def kept_decoders(folder: Path, subject: str) -> list[KeptDecoder]:
-    """This subject's, the newest first. Only the start of each file is read."""
-    found = []
-    for path in (folder / FOLDER).glob("[!.]*.json"):
-        with suppress(*_UNREADABLE), path.open(encoding="utf-8") as file:
-            about = json.JSONDecoder().raw_decode(file.read(_HEAD_CHARACTERS).partition('"about": ')[2])[0]
-            scores = {str(name): float(value) for name, value in dict(about["scores"]).items()}
-            made = datetime.datetime.fromisoformat(about["time"]).astimezone()
-            if about["subject"].casefold() == subject.casefold():
-                found.append(
-                    KeptDecoder(path, about["subject"], made, str(about["engine"]), scores, [*about["steps_done"]])
-                )
-    return sorted(found, key=lambda each: (each.time, each.path.name), reverse=True)
+    """This subject's, the newest first."""
+    found = filter(None, map(_read, (folder / FOLDER).glob("[!.]*.json")))
+    theirs = (each for each in found if each.subject.casefold() == subject.casefold())
+    return sorted(theirs, key=lambda each: (each.time, each.path.name), reverse=True)

@@ -1,6 +1,7 @@
 """Which engines and stages the ring runs, and changing them: all roles pass preflight, or none changes."""
 
 from collections.abc import Collection
+from typing import Any
 
 from craniux import wire
 from craniux.engine.roles import ROLES
@@ -9,6 +10,7 @@ from craniux.messages import to_engine
 from craniux.messages.parts import PartConfig, PartDescription, PartSettings, Settings
 from craniux.messages.to_engine import PREFLIGHT_SECONDS
 from craniux.ring.protocol import Protocol
+from craniux.ring.protocol_history import starting_values
 from craniux.session.config import SessionConfig
 from craniux.session.links import ProcessLinks
 from craniux.signals import Signal
@@ -23,6 +25,7 @@ class EngineInstaller:
         self._links, self.config = links, config
         # Counts installations, so that a window knows when to ask for the declarations again.
         self.generation = 0
+        self.starting_values: dict[str, Any] = {}
         self.descriptions: dict[str, list[PartDescription]] = {}
         self._inputs: dict[str, Signal | None] = {}
         # The trained models of engines that were swapped out, by role and engine.
@@ -103,6 +106,8 @@ class EngineInstaller:
         for role in ROLES:
             self.descriptions[role] = links.call(role, to_engine.Commit(), 30.0)
             self._inputs[role] = inputs[role]
+        if self.generation == 1:
+            self.starting_values = starting_values(config.protocol, self.descriptions.values())
 
     def prepare_restarted(self, role: str) -> None:
         """Give a restarted process the parameters and models that its last life left."""

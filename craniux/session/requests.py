@@ -13,6 +13,7 @@ from craniux.messages import to_engine, to_session
 from craniux.messages.inputs import CallAction, LoadSettings, OutsideMessage, SetParameters
 from craniux.messages.parts import PartDescription, Settings
 from craniux.messages.to_session import Changed, LiveChange, Noted, Suspended, ValuesSet
+from craniux.ring.protocol_history import keys_set_by
 from craniux.session.config import SessionConfig
 from craniux.session.files import save_session, session_table
 from craniux.session.installer import EngineInstaller
@@ -51,7 +52,7 @@ class ClientRequests:
         self.changes: list[LiveChange] = []
 
     def _remember(self, changes: dict[str, Any], folder: str) -> None:
-        steered = {key for step in self._as_started.protocol for key in step.set} | {"processing.collect"}
+        steered = keys_set_by(self._as_started.protocol)
         if kept := {key.strip(): value for key, value in changes.items() if key.strip() not in steered}:
             repeated = bool(self.changes) and self.changes[-1]["changes"].keys() == kept.keys()
             self.changes = [*self.changes[: len(self.changes) - repeated], LiveChange(changes=kept, folder=folder)]
@@ -113,8 +114,8 @@ class ClientRequests:
     def on_do(self, request: to_session.Do) -> Changed:
         role, name = _role(request.action)
         ring, steps = self._links.engine_statuses["acquisition"].ring, self._installer.config.protocol
-        done = len(ring.protocol.get("done", ())) if ring and ring.protocol.get("step") else len(steps)
-        early = any(f"{role}.{name}" in step.do and not step.skip for step in steps[done + 1 :])
+        later = ring.protocol["later"] if ring and ring.protocol.get("step") else []
+        early = any(f"{role}.{name}" in step.do for step in steps if step.name in later)
         return self._apply(role, CallAction(name, request.arguments, early=early))
 
     def on_steer(self, request: to_session.Steer) -> Changed:
@@ -234,5 +235,8 @@ class ClientRequests:
             if part_id not in now or now[part_id]["parameters"].get(name) != value
         ]
         if all(map(self._installer.is_live, differing)):
-            return self._apply(role, LoadSettings(saved))
-        return self._install(config, [], f"{role}.load = {path}")
+            answer = self._apply(role, LoadSettings(saved))
+        else:
+            answer = self._install(config, [], f"{role}.load = {path}")
+        self._remember({f"{role}.load": path}, "")
+        return answer

@@ -88,7 +88,9 @@ class RunSequence:
         self, run: int, restart: to_engine.Restart | None = None, running: bool = True, repeat_step: bool = False
     ) -> to_recorder.Position:
         optional_roles = self._installer.config.optional_roles
-        request = to_engine.StartRing(run, optional_roles, restart, running, repeat_step, self.attended)
+        request = to_engine.StartRing(
+            run, optional_roles, restart, running, repeat_step, self.attended, self._installer.starting_values
+        )
         position = self._links.call("acquisition", request)
         self.run = run
         return position

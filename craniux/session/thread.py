@@ -60,7 +60,7 @@ class SessionThread(threading.Thread):
         self.runs = RunSequence(self.lifecycle, self._links, self._installer, new_header(config, options))
         self._restarter = Restarter(self.lifecycle, self._links, self._installer, self.runs, self._setup_of)
         self._remarks = Remarks(self.lifecycle, self.runs, is_local=not config.recorder.host)
-        self._keeper = DecoderKeeper(self.runs.header, config.roles["processing"].loaded)
+        self._keeper = DecoderKeeper(self.runs.header, config.roles["processing"])
         self._served = ClientRequests(
             self.lifecycle, self._links, self._installer, self.runs, self._restarter, self._remarks
         )
@@ -208,7 +208,7 @@ class SessionThread(threading.Thread):
     def _keep_decoder(self, last: bool = False) -> None:
         ring, packed = self._links.engine_statuses["acquisition"].ring, self._installer.packed_settings("processing")
         folder = self.options.out if self._installer.config.recorder.host else Path(self.recording_folder)
-        self._keeper.look(packed, ring.protocol.get("done", []) if ring else [], folder.absolute(), last)
+        self._keeper.look(packed, ring.protocol if ring else {}, folder.absolute(), last)
 
     def _publish(self) -> None:
         self._links.refresh()

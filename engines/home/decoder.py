@@ -117,7 +117,6 @@ class LdaHmm(RenewingDecoder):
         elif (accuracy := fitted["model"]["accuracy"]) < self.minimum_accuracy:
             objection = f"The new decoder scores {accuracy:.1%}, below the minimum of {self.minimum_accuracy:.0%}."
         self.candidate = fitted["model"]
-        self.examples.clear()
         if objection:
             self.refuse_fit(objection, "It is held back; accept it to use it anyway.")
         self.accept()
@@ -129,6 +128,7 @@ class LdaHmm(RenewingDecoder):
             raise CraniuxError("No decoder is held back. Train one first.")
         self.model, self.candidate, self.belief = self.candidate, None, 0.0
         self.baseline = None
+        self.examples.clear()
         if "threshold" in self.model:
             self.threshold = self.model["threshold"]
             text = f"The threshold is now {self.threshold:g}. {self.model['cost']}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from pyqtgraph.Qt import QtWidgets
 
@@ -11,7 +12,7 @@ from craniux.session.decoders import KeptDecoder, kept_decoders
 from craniux.text import resolve_path
 
 from .. import theme
-from ..forms import Choice
+from ..forms import Choice, as_text
 from .draft import Draft
 
 
@@ -34,7 +35,8 @@ class DecoderChoice(QtWidgets.QWidget):
         line.setStretch(1, 1)
         theme.column(self, line, self.note, None)
 
-    def offer(self, draft: Draft, config: SessionConfig) -> None:
+    def offer(self, draft: Draft, config: SessionConfig, brought: dict[str, Any]) -> None:
+        """`brought` are the parameters that the chosen decoder has changed."""
         self._draft, self._config = draft, config
         role, subject = config.roles["processing"], config.about.subject
         found = kept_decoders(resolve_path(draft.out), subject)
@@ -48,6 +50,8 @@ class DecoderChoice(QtWidgets.QWidget):
         self.list.setEnabled(bool(self._kept))
         if draft.decoder:
             text = f"Skipped today: {listing(draft.spares, 6)}." if draft.spares else "No step is skipped."
+            changes = listing((f"{name} = {as_text(value):.20}" for name, value in brought.items()), 6)
+            text += f" It brings {changes}." * bool(brought)
         elif self._kept:
             text = f"{subject} has {len(self._kept)} from earlier, to start from."
         else:

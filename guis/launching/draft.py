@@ -1,8 +1,10 @@
 """A session while it is being set up: where it came from, and the changes made since. No Qt."""
 
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any
 
+from craniux.schema import Step
 from craniux.session.config import SessionConfig
 from craniux.session.decoders import KeptDecoder
 from craniux.session.files import load_session
@@ -10,6 +12,11 @@ from craniux.session.files import load_session
 # What presets call their subjects. A person's runs must not be filed under these.
 NOBODY = ("simulated", "playback", "test", "anonymous")
 _LOAD = "processing.load"
+
+
+def _only_fits(step: Step) -> bool:
+    """Until such a step has passed, the decoder has nothing of what the one before it gathered."""
+    return bool(step.do) and not (step.seconds or step.trials) and all(key.startswith("processing.") for key in step.do)
 
 
 @dataclass
@@ -58,9 +65,11 @@ class Draft:
         """It spares the steps that it has been through, up to the last in which the decoder measures or learns."""
         plain, steps = self.without_decoder(), config.protocol
         teaching = [place for place, step in enumerate(steps) if any(key.startswith("processing.") for key in step.do)]
+        made = [step for step in steps[: max(teaching, default=-1) + 1] if not step.skip]
         spares = [
             step.name
-            for step in steps[: max(teaching, default=-1) + 1]
-            if step.name in kept.steps_done and not step.skip
+            for step, following in zip_longest(made, made[1:])
+            if step.name in kept.steps_done
+            and not (following and _only_fits(following) and following.name not in kept.steps_done)
         ]
         return replace(plain, edits=[*plain.edits, {_LOAD: str(kept.path)}], decoder=str(kept.path), spares=spares)

@@ -3,10 +3,11 @@
 import re
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pyqtgraph.Qt import QtGui, QtWidgets
+from pyqtgraph.Qt import QtWidgets
 
 from craniux import CraniuxError
 from craniux.engine import verdicts
@@ -20,12 +21,11 @@ from ..controls import progress_bar
 from ..forms import Problem
 from ..link import SessionLink, state_text
 from ..notes import NoteBox
+from .log_view import LogView
 from .process_row import ProcessRow
 from .steering import Steering
 
-_LOG_LINES = 1000
 _MOST_RESULTS = 8
-_LOG_COLOURS = {"warning": theme.YELLOW, "error": theme.ERROR}
 
 
 def results_text(results: dict[str, Any]) -> list[tuple[str, str]]:
@@ -65,16 +65,21 @@ class Gauge(QtWidgets.QWidget):
 class MonitorPage(QtWidgets.QWidget):
     def __init__(self, link: SessionLink, show_window: Callable[[str], None]) -> None:
         super().__init__()
-        self.link, self._logged = link, 0
-        self.question: Any = None
+        self.link, self._show_window = link, show_window
+        self._wants_keyboard = False
+        # The reason for a bad mark, while it is being typed.
+        self.unfinished_reason = ""
         self.state, self.clock = theme.label("Connecting", "title"), theme.label(look="muted")
         self.who, self.alarms = theme.label(look="muted", wrap=True), theme.label(look="alarm", wrap=True)
-        self.problem, self.notes, self.steering = Problem(), NoteBox(link, self), Steering(link)
+        self.problem, self.notes = Problem(), NoteBox(link, self)
+        self.steering = Steering(link, self.problem)
         self.record_button = widgets.command(
             "Record", "F5", self._record, "Open a run, and let the task go on.", "primary"
         )
         self.suspend_button = widgets.command("Suspend", "F6", self._suspend, "Stop the devices, and close the run.")
-        self.stop_button = widgets.command("Stop", "F12", self.stop, "Stop the devices, and end the session.", "stop")
+        self.stop_button = widgets.command(
+            "Stop", widgets.STOP_KEY, self.stop, "Stop the devices, and end the session.", "stop"
+        )
         self.note_button = widgets.command(
             "Note (F2)", "", self.notes.begin, "Mark this moment, and then say why.", "small"
         )
@@ -82,7 +87,7 @@ class MonitorPage(QtWidgets.QWidget):
             "Bad run…", "", self._mark_bad, "Mark this run, or the last, as bad.", "small"
         )
         self.display_button = theme.button("Window", lambda: show_window("display"), "Show or reopen it.", "small")
-        self.reopen_button = widgets.command("Open the display", "", lambda: show_window("display"), "", "primary")
+        self.reopen_button = widgets.command("Open the display", "", self._reopen, "", "primary")
         self.without_button = widgets.command(
             "Go on without", "", self._resume, "The task runs, though nobody sees it."
         )
@@ -94,9 +99,7 @@ class MonitorPage(QtWidgets.QWidget):
         self.result_values.setAlignment(theme.Qt.AlignmentFlag.AlignRight)
         self.result_words = theme.label(wrap=True)
         self._results = theme.card(self.result_words, theme.row(self.result_names, None, self.result_values))
-        self.log = QtWidgets.QPlainTextEdit(readOnly=True, maximumBlockCount=_LOG_LINES, placeholderText="Log")
-        self.log.setMinimumHeight(110)
-        self.log.setSizePolicy(QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Preferred)
+        self.log = LogView()
         for widget in (self.alarms, self.record_button, self._results, self._no_display):
             widget.hide()
         for label in (self.who, self.alarms, self.result_names, self.result_words):
@@ -112,7 +115,7 @@ class MonitorPage(QtWidgets.QWidget):
             card.layout().setSpacing(7)
         body = QtWidgets.QWidget()
         # The protocol comes before the alarms, so that its buttons stay where they are while those come and go.
-        parts = [cards[0], self.alarms, self._no_display, self.problem, *cards[1:], self.log]
+        parts = [cards[0], self.alarms, self._no_display, self.problem, *cards[1:-1], self.log, cards[-1]]
         theme.column(body, *parts).setStretchFactor(self.log, 1)
         head = [theme.row(self.state, None, self.clock), self.who]
         head += [theme.row(self.record_button, self.suspend_button, self.stop_button)]
@@ -131,23 +134,32 @@ class MonitorPage(QtWidgets.QWidget):
         self.problem.say()
         self.link.request(self.link.client.resume)
 
+    def _reopen(self) -> None:
+        self._wants_keyboard = True
+        self._show_window("display")
+
     def _record(self) -> None:
         assert self.link.status
         doubtful = _doubtful_channels(self.link.status)
-        if not doubtful:
+        wrong_rate = self.link.status["source"].get("rate_problem", "")
+        if not (doubtful or wrong_rate):
             self._resume()
             return
         text = f"These electrodes are not good: {listing((f'{name} ({why})' for name, why in doubtful.items()), 12)}."
         advice = "Mend them, or exclude those that you can do without."
         if all(why == verdicts.UNKNOWN for why in doubtful.values()):
             text, advice = "The electrodes have not been judged.", "No signal comes, or less than a second has come."
-        self.question = widgets.ask(self, "Record", text, advice, {"Record anyway": self._resume, "Cancel": None})
+        if wrong_rate:
+            text, advice = wrong_rate, text * bool(doubtful)
+        widgets.ask(self, "Record", text, advice, {"Record anyway": self._resume, "Cancel": None})
 
     def _mark_bad(self) -> None:
         def mark(reason: str) -> None:
             self.link.request(lambda: self.link.client.mark_bad(reason))
 
-        self.question = widgets.ask_text(self, "Mark as bad", "Why is this run bad?", mark)
+        question = widgets.ask_text(self, "Mark as bad", "Why is this run bad?", mark)
+        question.textValueChanged.connect(partial(setattr, self, "unfinished_reason"))
+        question.finished.connect(lambda: setattr(self, "unfinished_reason", ""))
 
     def stop(self) -> None:
         """The devices stop at once. A protocol that is under way is only suspended until the user has said more."""
@@ -155,11 +167,11 @@ class MonitorPage(QtWidgets.QWidget):
         if not (protocol.get("step") and self.link.state in ("running", "suspended")):
             self.end()
             return
-        self.link.urgent.run(lambda: self.link.client.connection.call(to_session.Halt(), 3.0))
-        self._suspend()
+        self.problem.say()
+        self.link.halt()
         text = f"The devices are stopped, and nothing is recorded. The protocol is at '{protocol['step']}'."
         answers = {"End the session": self.end, "Stay connected": None}
-        self.question = widgets.ask(self, "Stop", text, "If you stay, Record goes on from there.", answers)
+        widgets.ask(self, "Stop", text, "If you stay, Record goes on from there.", answers)
 
     def end(self) -> None:
         self.notes.finish()
@@ -205,13 +217,16 @@ class MonitorPage(QtWidgets.QWidget):
         self.record_button.setVisible(state == "suspended")
         self.bad_button.setEnabled(bool(status["run"]))
         self._no_display.setVisible(status["paused"] == "no display")
+        if self._wants_keyboard and status["paused"] != "no display":
+            self._wants_keyboard = False
+            self.activateWindow()
         self.steering.show_status(status)
         self._show_alarms([*status["alarms"], *([status["cause"]] if status["cause"] and state == "suspended" else [])])
         self._show_gauges(status)
         for name, process in status["processes"].items():
             self.rows[name].show_process(process)
         self._show_results(status["results"])
-        self.link.polls.run(lambda: self.link.client.log(self._logged), self._take_log)
+        self.link.polls.run(lambda: self.link.client.log(self.log.newest), self.log.add)
 
     def _show_results(self, results: dict[str, Any]) -> None:
         numbers = results_text(results)
@@ -249,12 +264,3 @@ class MonitorPage(QtWidgets.QWidget):
                 f"{disk['blocks']} blocks · {disk['bytes'] / 1e6:.1f} MB", None, Path(disk["path"]).name
             )
             theme.set_help(self.disk, f"{disk['path']}\n\n{(disk['free_bytes'] or 0) / 1e9:.1f} GB are free.")
-
-    def _take_log(self, lines: list[dict[str, Any]]) -> None:
-        for line in lines:
-            self._logged = line["number"]
-            style = QtGui.QTextCharFormat()
-            style.setForeground(QtGui.QColor(_LOG_COLOURS.get(line["level"], theme.MUTED)))
-            self.log.setCurrentCharFormat(style)
-            source = "" if line["source"] == "session" else f"{line['source']}: "
-            self.log.appendPlainText(f"{line['time'][11:]}  {source}{line['text']:.2000}")

@@ -3,6 +3,7 @@
 import glob
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +80,6 @@ class RunsPage(QtWidgets.QWidget):
         self.worker = Worker()
         self.lines: list[RunLine] = []
         self._folder, self._subject = Path(), ""
-        self.question: Any = None
         self.table, self.state, self.problem = widgets.table(list(_COLUMNS)), theme.label(look="muted"), Problem()
         self.table.setAccessibleName("Runs")
         self.state.setMinimumWidth(1)
@@ -163,18 +163,19 @@ class RunsPage(QtWidgets.QWidget):
             self.problem.say(f"This desktop has no program for it. Open it yourself: {path}")
 
     def _mark(self) -> None:
+        if (line := self._chosen) and line.bad:
+            self._set_mark(line.path, "")
+        elif line:
+            self.ask_why_bad(line.path)
+
+    def ask_why_bad(self, path: Path, so_far: str = "") -> None:
+        question = widgets.ask_text(self, "Mark as bad", "Why is this run bad?", partial(self._set_mark, path))
+        question.setTextValue(so_far)
+        question.findChild(QtWidgets.QLineEdit).end(False)
+
+    def _set_mark(self, path: Path, reason: str) -> None:
         from craniux.recording.remarks import add_remark
 
-        def mark(path: Path, reason: str) -> None:
-            self._work(
-                "Marking…",
-                lambda: add_remark(path, "bad", reason),
-                lambda _: self.show_runs(self._folder, self._subject),
-            )
-
-        if (line := self._chosen) and line.bad:
-            mark(line.path, "")
-        elif line:
-            self.question = widgets.ask_text(
-                self, "Mark as bad", "Why is this run bad?", lambda text: mark(line.path, text)
-            )
+        self._work(
+            "Marking…", lambda: add_remark(path, "bad", reason), lambda _: self.show_runs(self._folder, self._subject)
+        )

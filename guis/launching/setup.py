@@ -1,6 +1,6 @@
 """The launcher's first page: choose a session, change it, save it and connect it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ from .draft import NOBODY, Draft
 from .protocol_editor import ProtocolEditor
 from .role_editor import RoleEditor, load_classes
 from .runs_page import RunsPage
-from .source_tools import SourceTools
+from .source_tools import BY_NAME, SourceTools
 
 _SESSION_FILES = "Session files (*.toml)"
 _MONITOR = "companions.windows.monitor"
@@ -52,7 +52,6 @@ class SetupPage(QtWidgets.QWidget):
         self.editors: dict[str, RoleEditor] = {}
         self._live_changes: list[dict[str, Any]] = []
         self._missing = ""
-        self.question: Any = None
         # What to do once the page has loaded, for a click that also ended the typing of a path.
         self._afterwards: Callable[[], None] | None = None
         self.source = Choice()
@@ -60,7 +59,7 @@ class SetupPage(QtWidgets.QWidget):
         self.source.setMinimumWidth(200)
         for name in registry.installed("preset"):
             self.source.addItem(name, name)
-        self.source.activated.connect(lambda: self.open(self.source.currentData()))
+        self.source.activated.connect(lambda: self._choose(self.source.currentData()))
         self.open_button = theme.button("Open…", self._browse, "Open a session file.")
         self.save_button = theme.button("Save…", self._save, "Save all this as a session file.")
         connect = "Check the session, and show the signal. Nothing is recorded yet."
@@ -117,7 +116,25 @@ class SetupPage(QtWidgets.QWidget):
     def open(self, source: str) -> None:
         """Who is in the chair, and on which amplifier, does not change with a preset. A file may say otherwise."""
         kept = self._surroundings(self.config) if self.config else {}
+        self._live_changes = []
         self._load(Draft(source, self.draft.out), ROLES, kept=kept)
+
+    def _choose(self, source: str) -> None:
+        is_preset = self.config is not None and source in registry.installed("preset")
+        kept = self._surroundings(self.config) if self.config and is_preset else {}
+        if self.ask_to_save(lambda: self.open(source), kept):
+            self._show_source()
+        else:
+            self.open(source)
+
+    def ask_to_save(self, go_on: Callable[[], None], kept: Collection[str] = ()) -> bool:
+        """Whether it has asked. It does if changes would be lost, other than those of the day and the `kept`."""
+        keys = [key for each in (*self.draft.without_decoder().edits, *self._live_changes) for key in each]
+        if lost := [key for key in dict.fromkeys(keys) if key not in (*_ABOUT, *kept)]:
+            save = self._keep_changes if self._live_changes else self._save
+            answers = {"Save…": save, "Drop them": go_on, "Cancel": None}
+            widgets.ask(self, "Not saved", "These changes are not saved:", listing(lost), answers)
+        return bool(lost)
 
     def _surroundings(self, config: SessionConfig) -> dict[str, Any]:
         about, source = config.about, config.roles["acquisition"]
@@ -192,10 +209,29 @@ class SetupPage(QtWidgets.QWidget):
 
     def _show_decoders(self) -> None:
         if self.config:
-            self.decoder.offer(self.draft, self.config)
+            self.decoder.offer(self.draft, self.config, self._brought_by_decoder(self.config))
+
+    def _brought_by_decoder(self, config: SessionConfig) -> dict[str, Any]:
+        if not self.draft.decoder:
+            return {}
+        own, now = (
+            self.editors["processing"].values(each.roles["processing"])
+            for each in (self.draft.without_decoder().edited(), config)
+        )
+        return {key.partition(".")[2]: value for key, value in now.items() if own.get(key) != value}
 
     def show_outcome(self, saved: str, failure: str, changes: list[dict[str, Any]]) -> None:
         """After a session. `changes` are those that were made live, in order."""
+        merged = {key: value for each in changes for key, value in each.items()}
+        cap = {key: value for key, value in merged.items() if key.removeprefix("acquisition.") in BY_NAME}
+        if cap and "acquisition.engine" not in merged:
+            # The cap is as it was at the next Connect.
+            self._change(cap, True)
+            self._afterwards = lambda: self._show_outcome(saved, failure, changes)
+        else:
+            self._show_outcome(saved, failure, changes)
+
+    def _show_outcome(self, saved: str, failure: str, changes: list[dict[str, Any]]) -> None:
         self.set_busy("")
         self._live_changes = changes
         keys = listing(dict.fromkeys(key for each in changes for key in each), 4)
@@ -209,12 +245,12 @@ class SetupPage(QtWidgets.QWidget):
     def _keep_changes(self) -> None:
         def keep() -> None:
             self._load(replace(self.draft, edits=[*self.draft.edits, *self._live_changes]), ROLES)
-            self._afterwards = self._save
+            self._afterwards, self._live_changes = self._save, []
 
         merged = {key: value for each in self._live_changes for key, value in each.items()}
         lines = [f"{key} = {as_text(value):.100}" for key, value in merged.items()]
         answers = {"Keep, and save…": keep, "Cancel": None}
-        self.question = widgets.ask(self, "Keep the changes", "These were changed:", "\n".join(lines[:25]), answers)
+        widgets.ask(self, "Keep the changes", "These were changed:", "\n".join(lines[:25]), answers)
 
     # Changes
 
@@ -317,7 +353,7 @@ class SetupPage(QtWidgets.QWidget):
 
     def _browse(self) -> None:
         if path := QtWidgets.QFileDialog.getOpenFileName(self, "Open a session", "", _SESSION_FILES)[0]:
-            self.open(path)
+            self._choose(path)
 
     def _save(self) -> None:
         if not (draft := self._finished_draft(self._save)) or not self.config:

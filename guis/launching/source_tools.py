@@ -2,7 +2,7 @@
 
 import copy
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,30 +11,16 @@ from pyqtgraph.Qt import QtWidgets
 from craniux import CraniuxError
 from craniux.engine import verdicts
 from craniux.errors import listing
-from craniux.numerics import montage
 from craniux.session.config import SessionConfig
 from craniux.session.files import save_session
 
 from .. import theme
 from ..forms import Problem
 from ..link import Worker, run_command
-from ..naming import NamingDialog
+from ..naming import NamingDialog, needed_sites
 
-_BY_NAME = ("rename_channels", "channel_positions", "exclude", "trusted_channels")
-
-
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, list):
-        for item in value:
-            yield from _texts(item)
-
-
-def needed_sites(values: dict[str, Any]) -> list[str]:
-    """The 10-10 sites that the parameters of the stages and the decoder name, by their full keys."""
-    named = [text for key, value in values.items() if not key.endswith(".drop") for text in _texts(value)]
-    return [name for name in dict.fromkeys(named) if montage.is_site(name)]
+# The parameters that say what the cap is like.
+BY_NAME = ("rename_channels", "channel_positions", "exclude", "trusted_channels")
 
 
 def _try_source(config: SessionConfig, seconds: float) -> dict[str, Any]:
@@ -43,7 +29,7 @@ def _try_source(config: SessionConfig, seconds: float) -> dict[str, Any]:
         role.loaded_from, role.loaded = "", None
     if not seconds:
         # Names that no longer fit must not keep the channels from being named anew.
-        for name in _BY_NAME:
+        for name in BY_NAME:
             config.roles["acquisition"].parts[""].parameters.pop(name, None)
     with tempfile.TemporaryDirectory() as folder:
         save_session(config, path := Path(folder) / "source.toml")
@@ -164,8 +150,7 @@ class SourceTools(QtWidgets.QWidget):
             for key in values
             if key.count(".") == 1 and key.startswith("acquisition.")
         }
-        later = {key: value for key, value in values.items() if key.count(".") > 1 or key.startswith("processing.")}
-        needed = list(dict.fromkeys([*needed_sites(later), *filter(None, [missing])]))
+        needed = list(dict.fromkeys([*needed_sites(values), *filter(None, [missing])]))
 
         def named(changes: dict[str, Any]) -> None:
             self._change({f"acquisition.{key}": value for key, value in changes.items()})

@@ -12,19 +12,17 @@ from craniux.messages.status import ProtocolStatus, SessionStatus
 
 from .. import theme, widgets
 from ..controls import progress_bar
-from ..forms import Choice
+from ..forms import Choice, Problem
 from ..link import SessionLink
 
 _SECONDS_TO_ANSWER = 600.0
 
 
 class Steering(QtWidgets.QWidget):
-    def __init__(self, link: SessionLink) -> None:
+    def __init__(self, link: SessionLink, problem: Problem) -> None:
         super().__init__()
-        self._link = link
-        self.question: Any = None
+        self._link, self._problem = link, problem
         self._protocol: ProtocolStatus = {}
-        self._examples = 0
         self.step, self.count = theme.label(look="heading"), theme.label(look="muted")
         self.bar, self.detail = progress_bar(), theme.label(look="muted", wrap=True)
         for label in (self.step, self.detail):
@@ -43,7 +41,7 @@ class Steering(QtWidgets.QWidget):
 
     def show_status(self, status: SessionStatus) -> None:
         protocol = self._protocol = status["protocol"]
-        self._examples, names = status["examples"], protocol.get("names", [])
+        names = protocol.get("names", [])
         step, waiting = protocol.get("step", ""), protocol.get("waiting", False)
         self.step.setText(step or ("The last step is done" if waiting else "Not begun" if names else "No protocol"))
         self.count.setText(f"{protocol['number']} of {protocol['steps']}" if step else "")
@@ -68,6 +66,8 @@ class Steering(QtWidgets.QWidget):
         protocol = status["protocol"]
         if protocol.get("failure"):
             return f"It failed. {status['examples']} examples are kept. Repeat tries again, Go to… can gather more."
+        if status["paused"] == "resting":
+            return "The subject is asked to rest, while a baseline is measured."
         if protocol.get("ending"):
             return f"It ends once this is done: {listing(status['actions'])}."
         if not protocol.get("waiting"):
@@ -76,13 +76,14 @@ class Steering(QtWidgets.QWidget):
         return f"{reads}Next {'begins it' if protocol['step'] else 'ends the session'}."
 
     def _steer(self, move: Move, step: str = "", afresh: bool = False, turn: int | None = None) -> None:
+        self._problem.say()
         request = to_session.Steer(move, step, afresh, turn)
         self._link.request(lambda: self._link.client.connection.call(request, _SECONDS_TO_ANSWER))
 
     def _next(self) -> None:
         protocol = self._protocol
         go_on = partial(self._steer, "next", turn=protocol["turn"])
-        if protocol["waiting"] and not protocol["failure"]:
+        if (protocol["waiting"] or protocol["step"] != protocol["last"]) and not protocol["failure"]:
             go_on()
             return
         text = (
@@ -91,7 +92,7 @@ class Steering(QtWidgets.QWidget):
             else f"End '{protocol['step']}' now?"
         )
         last = "It is the last step, so the session ends." * (protocol["number"] == protocol["steps"])
-        self.question = widgets.ask(self, "Next", text, last, {"Go on": go_on, "Cancel": None})
+        widgets.ask(self, "Next", text, last, {"Go on": go_on, "Cancel": None})
 
     def _jump(self) -> None:
         name = self.jump.currentData()
@@ -105,9 +106,11 @@ class Steering(QtWidgets.QWidget):
         if not name and protocol["failure"]:
             start()
             return
-        answers: dict[str, Any] = {"Start it": start}
-        if self._examples:
+        step, answers, detail = name or protocol["last"], dict[str, Any]({"Start it": start}), ""
+        if step in protocol["gathered"]:
             answers = {"Start it, and keep them": start, "Forget them first": partial(start, afresh=True)}
-        detail = f"The decoder holds {self._examples} examples." * bool(self._examples)
-        text = f"Start '{name or protocol['last']}' from its beginning?"
-        self.question = widgets.ask(self, "Repeat", text, detail, {**answers, "Cancel": None})
+            detail = "It has gathered examples."
+        elif step == protocol["names"][-1]:
+            detail = "It is the last step, so the session ends after it."
+        text = f"Start '{step}' from its beginning?"
+        widgets.ask(self, "Repeat", text, detail, {**answers, "Cancel": None})

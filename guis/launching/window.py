@@ -47,6 +47,8 @@ class LauncherWindow(Window):
                 self.monitor = message["monitor"]
                 self._watch(message["session"])
                 self.place(self.name)
+                # The other windows took the keyboard as they opened.
+                self.activateWindow()
             case "refused" if self.setup:
                 self.setup.set_busy("")
                 self.setup.show_error(CraniuxError(message["text"], message["key"]))
@@ -57,6 +59,7 @@ class LauncherWindow(Window):
         super().hear(message)
 
     def _return_to_setup(self, setup: SetupPage, outcome: wire.Message) -> None:
+        reason = self.watch.unfinished_reason if self.watch else ""
         if self.watch:
             self.watch.link.close()
             theme.discard(self.watch)
@@ -68,25 +71,30 @@ class LauncherWindow(Window):
         )
         setup.show()
         self.place(self.name)
+        if reason and runs:
+            setup.runs.ask_why_bad(Path(outcome["runs"][-1]), reason)
 
     def closeEvent(self, event: Any) -> None:
         if self.watch and self.watch.link.state in ("running", "suspended") and not self._leaving:
             event.ignore()
             self._ask(self.watch)
             return
+        if self.setup and not self.watch and not self._leaving and self.setup.ask_to_save(self._leave):
+            event.ignore()
+            return
         if self.watch:
             self.watch.link.close()
         if self.setup:
             self.setup.close_workers()
 
-    def _ask(self, watch: MonitorPage) -> None:
-        def leave(answer: Any = None) -> None:
-            self._leaving = True
-            self.close()
+    def _leave(self, answer: Any = None) -> None:
+        self._leaving = True
+        self.close()
 
+    def _ask(self, watch: MonitorPage) -> None:
         answers = {
-            "Leave it running": leave,
-            "Stop it": lambda: watch.link.urgent.run(watch.link.client.stop, leave, leave),
+            "Leave it running": self._leave,
+            "Stop it": lambda: watch.link.urgent.run(watch.link.client.stop, self._leave, self._leave),
             "Cancel": None,
         }
         advice = "If you leave it running, `craniux gui --attach` brings the launcher back."

@@ -14,7 +14,7 @@ from craniux.numerics import montage
 
 from .. import theme, widgets
 from ..head_map import Disc, HeadMap
-from ..naming import NamingDialog
+from ..naming import NamingDialog, is_among, needed_sites
 from ..panel import Panel
 
 _OLD_SECONDS = 1.5
@@ -36,6 +36,7 @@ class ElectrodesPanel(Panel):
         self._found: Electrodes | None = None
         self._found_at, self._changed = 0.0, True
         self._patience = max(_OLD_SECONDS, 3 * self.output_signal.block_seconds)
+        self._needed: list[str] = []
         self.naming: NamingDialog | None = None
         self.table, self.map = widgets.table(list(_COLUMNS), len(self._names)), HeadMap()
         for column, width in enumerate(_COLUMNS.values()):
@@ -65,9 +66,19 @@ class ElectrodesPanel(Panel):
         self._timer.timeout.connect(self._expire)
         self._timer.start(500)
 
+    def serve(self, *roles: list[Any]) -> None:
+        """Take note of the channels that these roles' parts ask for by name."""
+        values = {
+            f"{part['key']}.{name}": value
+            for parts in roles
+            for part in parts
+            for name, value in part["values"].items()
+        }
+        self._needed = [name for name in needed_sites(values) if is_among(name, self._names)]
+
     def _name(self) -> None:
         own = self.part.get("source_channels", self._names)
-        self.naming = NamingDialog(self, own, self.values, self.set_together)
+        self.naming = NamingDialog(self, own, self.values, self.set_together, self._needed)
         self.naming.open()
 
     def _toggle(self) -> None:

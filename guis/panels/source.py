@@ -38,18 +38,21 @@ class SourcePanel(Panel):
         self._density: Array = np.empty(0)
         self._new_columns = False
         power = ("", f"dB {signal.unit}²/Hz")
-        self.view = self.add(TraceView(signal, filtered=True), 0, 0, rows=2)
+        self.view = self.add(TraceView(signal, filtered=True), 1, 0, rows=2)
+        # They need the whole width, also beside the spectra.
+        self.view.layout().removeItem(self.view.controls)
+        self.grid.addLayout(self.view.controls, 0, 0, 1, 2)
         self.traces = self.view.traces
-        self.spectrogram = self.add(theme.Heatmap("", ("Time", "s"), ("Frequency", "Hz"), power), 0, 1)
-        self.map = self.add(channel_map("Spectra", signal.replace(frequencies=(0, 1)), power), 1, 1)
+        self.spectrogram = self.add(theme.Heatmap("", ("Time", "s"), ("Frequency", "Hz"), power), 1, 1)
+        self.map = self.add(channel_map("Spectra", signal.replace(frequencies=(0, 1)), power), 2, 1)
         self.summary = theme.label("Waiting for samples", "muted")
         self.summary.setMinimumWidth(1)
         self.spectra_button = theme.button(
             "Spectra", self._arrange, "Of the signal without the view's filters.", "small"
         )
         self.spectra_button.setCheckable(True)
-        self.grid.addLayout(theme.row(self.summary, None, self.spectra_button), 2, 0, 1, 2)
-        for place in (0, 1):
+        self.grid.addLayout(theme.row(self.summary, None, self.spectra_button), 3, 0, 1, 2)
+        for place in (1, 2):
             self.grid.setRowStretch(place, 1)
         self.traces.toggled.connect(self._toggle)
         self.traces.selected.connect(self._select)

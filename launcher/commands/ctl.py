@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 ctl = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 
+# So that a text may begin with a minus.
+_FREE_TEXT = {"ignore_unknown_options": True}
+
 Role = Annotated[str, typer.Argument(help="acquisition, processing or application.")]
 
 
@@ -137,7 +140,7 @@ def go_on(context: typer.Context, as_json: JsonOption = False) -> None:
 def repeat(
     context: typer.Context,
     step: Annotated[str, typer.Argument(help="By default the one that began last.", show_default=False)] = "",
-    afresh: Annotated[bool, typer.Option("--afresh", help="Forget the decoder's examples first.")] = False,
+    afresh: Annotated[bool, typer.Option("--afresh", help="Forget the examples that it has gathered.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Start this step again, or go to another."""
@@ -162,7 +165,7 @@ def wait_for_me(
     show(_client(context).wait_for_me(not off), as_json)
 
 
-@ctl.command()
+@ctl.command(context_settings=_FREE_TEXT)
 def note(
     context: typer.Context, words: Annotated[list[str], typer.Argument(metavar="TEXT")], as_json: JsonOption = False
 ) -> None:
@@ -170,7 +173,7 @@ def note(
     show(_client(context).note(" ".join(words)), as_json)
 
 
-@ctl.command()
+@ctl.command(context_settings=_FREE_TEXT)
 def bad(context: typer.Context, words: Annotated[list[str], typer.Argument(metavar="REASON")]) -> None:
     """Mark the open run as bad, or else the last. An empty reason takes the mark back."""
     _client(context).mark_bad(" ".join(words))

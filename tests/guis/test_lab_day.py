@@ -112,12 +112,39 @@ def test_a_lab_day_and_the_next(desktop, amplifier):
         desktop.screenshot("9-next-day")
         desktop.click("Connect")
         desktop.see("8 of 8 good")
-        desktop.click("Record")
+        desktop.keys("F5")
         desktop.see("Move while you see GO.*", DISPLAY)
         desktop.see("lab · P07 · session 1 · recording run 2")
         with craniux.connect("runs") as client:
             assert client.status()["protocol"]["step"] == "use"
             np.testing.assert_equal(client.settings("processing")[""]["models"]["model"], trained)
+            _renew_the_baseline(desktop, client)
+            _end_while_a_reason_is_typed(desktop, client)
+
+
+def _renew_the_baseline(desktop, client):
+    client.do("processing.renew_baseline")
+    desktop.see("Rest: keep still.*", DISPLAY)
+    desktop.see("Measuring rest", LAUNCHER)
+    desktop.click("Electrodes", SIGNAL)
+    desktop.keys("F12")
+    desktop.see("Not recording", LAUNCHER)
+    client.set({"acquisition.exclude": ["Fz"]})
+
+
+def _end_while_a_reason_is_typed(desktop, client):
+    desktop.click("Bad run…")
+    desktop.see("Why is this run bad.")
+    desktop.xdotool("type", "too ")
+    desktop.see("too")
+    client.stop()
+    desktop.see("Saved P07_S001R02.*You changed acquisition.exclude.")
+    desktop.click("too")
+    desktop.write("short")
+    desktop.see("Bad: too short")
+    assert craniux.replay("runs/P07_S001R02.h5").identical
+    desktop.xdotool("search", "--name", f"^{LAUNCHER}$", "windowactivate", "--sync", "key", "--window", "0", "alt+F4")
+    desktop.see("These changes are not saved:.*exclude")
 
 
 def _find_the_amplifier(desktop, amplifier):
@@ -232,6 +259,7 @@ def _lose_the_display_and_the_signal(desktop, client, amplifier):
     assert later["trials"] == paused["trials"]
     desktop.click("Open the display")
     desktop.see("GO", DISPLAY)
+    eventually(lambda: desktop.xdotool("getactivewindow", "getwindowname").strip() == LAUNCHER)
     amplifier.on = False
     desktop.see("Paused: no signal", DISPLAY)
     desktop.see("▲ no signal")
@@ -240,7 +268,9 @@ def _lose_the_display_and_the_signal(desktop, client, amplifier):
 
 
 def _stop_and_open_the_report(desktop):
-    desktop.click("Stop")
+    desktop.click("Repeat")
+    desktop.see("Start 'use' from its beginning.*")
+    desktop.keys("F12")
     desktop.see("The devices are stopped.*")
     desktop.keys("space")
     desktop.see("1 run saved")

@@ -8,10 +8,12 @@ import pytest
 import scipy.io
 
 import craniux
-from craniux import CraniuxError
+from craniux import CraniuxError, wire
+from craniux.guis.launching.draft import Draft
 from craniux.offline.local_ring import LocalRing
-from craniux.session.decoders import kept_decoders
+from craniux.session.decoders import DecoderKeeper, KeptDecoder, kept_decoders
 from craniux.session.files import load_session
+from craniux.session.setups import LaunchOptions, new_header
 from craniux.session.viewing import ViewSubscriber
 from tests.support import Datagrams, advance, cli, cli_json, eventually, refusal
 
@@ -90,16 +92,23 @@ def test_notes_marks_steering_and_decoders_from_the_command_line():
             assert "bad" not in run.attributes
         cli("ctl", "bad", "P01 fell asleep")
         session.note("door slams twice", amends=number)
-        session.note("cap is off")
+        cli("ctl", "note", "-5", "caf\udce9")
+        cli("ctl", "load", "processing", session.status()["decoder"])
+        cli("ctl", "save", "session", "loaded.toml")
+    assert load_session("loaded.toml").roles["processing"].loaded_from.endswith("D02.json")
+    played = LocalRing(load_session("center-out", {"acquisition.engine": "playback", "acquisition.file": path}))
+    assert any("marked as bad: P01 fell asleep" in event[2] for event in next(iter(played)).events)
+    played.close()
     assert craniux.replay(path).identical
     with craniux.open_run(path) as run:
         notes = [event for event in run.events("note") if event.source == "experimenter"]
-        assert [event.text for event in notes] == ["cap is on", "door slams twice", "cap is off"]
+        assert [event.text for event in notes] == ["cap is on", "door slams twice", "-5 caf?"]
         assert (notes[0].sample, notes[2].sample) == (0, len(run.raw) - 1) and 40 * first <= notes[
             1
         ].sample <= 40 * last
         assert (run.channels[1], run.source_channels[1]) == ("C3", "ch2")
         assert np.isfinite(run.positions).all(axis=1).tolist() == [False, True, False, False]
+        assert run.to_mne().get_montage().get_positions()["ch_pos"]["C3"] == pytest.approx(0.095 * run.positions[1])
         marks = run.to_mne().annotations
         [whole] = marks[marks.description == "BAD_run: P01 fell asleep"]
         assert whole["duration"] == pytest.approx(len(run.raw) / run.rate)
@@ -122,3 +131,28 @@ def test_notes_marks_steering_and_decoders_from_the_command_line():
         load_session("center-out", {**changes, "processing.load": newer.path, "protocol": "none"}), 0, 1
     )
     assert any(turn.outputs["processing.control"].any() for turn in tomorrow)
+
+
+def test_a_required_display_is_waited_for():
+    with craniux.start_session("move-idle", {"display": "required", "application.cue_seconds": 0.5}) as session:
+        status = session.wait_for(lambda status: status["seconds"] > 1)
+        assert (status["paused"], status["trials"]) == ("no display", 0) and "display" in status["alarms"][-1]
+        session.resume()
+        session.wait_for(lambda status: status["trials"] > 0)
+
+
+def test_only_a_usable_decoder_is_kept_and_with_the_steps_that_passed(tmp_path):
+    config = load_session("p300-speller")
+    settings = LocalRing(config).chains["processing"].settings()
+    keeper = DecoderKeeper(new_header(config, LaunchOptions(tmp_path)), config.roles["processing"])
+    for name in ("rest", "model"):
+        assert not keeper.newest
+        settings[""]["models"][name] = {"weights": 1}
+        keeper.look(wire.pack(settings), {"done": ["calibration"], "skipped": ["rest"]}, tmp_path, last=True)
+    keeper.close()
+    assert [each.steps_done for each in kept_decoders(tmp_path, "simulated")] == [["calibration"]]
+
+
+def test_a_calibration_is_not_spared_if_its_thresholds_failed():
+    kept = KeptDecoder(Path("D01.json"), "P01", None, "", {}, ["training", "fitting", "calibration"])
+    assert Draft("move-idle").with_decoder(kept, load_session("move-idle")).spares == ["training", "fitting"]

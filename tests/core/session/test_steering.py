@@ -8,6 +8,7 @@ from craniux.engine import registry
 from craniux.messages.inputs import CallAction
 from craniux.offline.local_ring import LocalRing, finish_jobs
 from craniux.session.files import load_session
+from tests.support import write
 
 QUICK_CUES = {"application.cue_seconds": 2.5, "protocol.training.trials": 10}
 
@@ -182,3 +183,98 @@ def test_every_task_stands_still_without_a_display_and_then_goes_on(preset):
 def test_a_preset_for_people_starts_with_instructions(preset):
     steps = load_session(preset).protocol
     assert not steps or steps[0].instructions
+
+
+def _gathered_twice(day, step, count):
+    """What `count` gives after the step, after repeating it, and after repeating it afresh."""
+    counts = []
+    for afresh in (False, True, None):
+        day.run(until=lambda: day.protocol.step_done and day.status["last"] == step)
+        counts.append(count())
+        if afresh is not None:
+            day.repeat(step, afresh)
+            day.run(1)
+    return counts
+
+
+def test_a_repeated_calibration_adds_to_its_own_examples_and_leaves_those_of_training():
+    changes = {**QUICK_CUES, "processing.gate": 0, "protocol.calibration.trials": 4}
+    day = Steered("move-idle", changes, attended=False)
+    counts = _gathered_twice(
+        day, "calibration", lambda: (len(day.decoder.calibration_steps), len(day.decoder.examples))
+    )
+    (once, training), (twice, _), (anew, _) = counts
+    assert {each for _, each in counts} == {training} and training > 20
+    assert twice >= 2 * once > 20 and once <= anew < 1.3 * once
+    with pytest.raises(CraniuxError, match=r"'fitting' has gathered no examples.*training.*calibration"):
+        day.repeat("fitting", afresh=True)
+    assert len(day.decoder.examples) == training
+
+
+def test_afresh_works_on_a_decoder_that_cannot_clear_its_examples():
+    write(
+        "plain.py",
+        """
+        from craniux import Examples, Processing
+
+        class Plain(Processing):
+            def preflight(self, signal):
+                self.seen = Examples()
+                return signal.control("x", "y")
+
+            def process(self, block):
+                self.seen.add(block=block.index)
+        """,
+    )
+    steps = [{"name": "gather", "seconds": 2}, {"name": "end"}]
+    changes = {"processing.engine": "plain.py", "processing.stages": "none", "protocol": steps}
+    day = Steered("center-out", {**changes, "acquisition.channels": 4}, attended=False)
+    assert _gathered_twice(day, "gather", lambda: len(day.decoder.seen)) == [60, 120, 60]
+
+
+def test_a_step_out_of_its_order_finds_the_parameters_that_it_would_have_had():
+    changes = {"processing.minimum_accuracy": 1, "acquisition.depth": 0}
+    day = Steered("home-grasp", changes)
+    day.run_to_wait()
+    day.next()
+    day.run_to_wait()
+    assert "`repeat calibration` to gather more" in day.protocol.alarm and len(day.decoder.examples) > 20
+    day.repeat("test")
+    # As while suspended: the move is shown, and Next does not undo it.
+    assert (day.status["step"], day.status["done"]) == ("test", ["calibration"])
+    day.next()
+    day.run(1)
+    assert day.task.closed_loop and not day.decoder.collect
+    day.repeat("calibration")
+    day.next()
+    day.run(1)
+    assert day.decoder.collect and not day.task.closed_loop and day.status["done"] == []
+
+
+def test_leaving_a_training_ends_the_gathering_that_its_action_began():
+    day = Steered("move-idle", QUICK_CUES, attended=False)
+    day.run(6)
+    day.repeat("use")
+    day.run(1)
+    assert day.task.online and not day.decoder.collect and day.status["done"] == []
+
+
+@pytest.mark.parametrize("in_a_wait", [True, False])
+def test_a_baseline_by_hand_has_the_subject_rest_and_holds_the_cues_back(in_a_wait):
+    skips = {f"protocol.{name}.skip": True for name in ("calibration", "thresholds")}
+    day = Steered("move-idle", {**QUICK_CUES, **skips, "processing.gate": 0, "processing.renewal_seconds": 4})
+    day.run_to_wait()
+    day.next()
+    day.run_to_wait()
+    if not in_a_wait:
+        day.next()
+        day.run(1)
+    trials = day.protocol.trials
+    day.ring.apply(action="processing.renew_baseline")
+    turns = day.run(2)
+    if in_a_wait:
+        day.next()
+    turns += day.run(10, until=lambda: day.decoder.baseline)
+    assert {(turn.block.envelope.notice[:4], turn.invalid) for turn in turns[1:]} == {("Rest", "paused")}
+    assert day.protocol.trials == trials
+    day.run(4, until=lambda: day.protocol.trials > trials)

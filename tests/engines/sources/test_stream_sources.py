@@ -142,6 +142,7 @@ def test_brainflow_synthetic_board_with_markers_and_its_effective_rate(monkeypat
         assert (len(tap.signal.channels), tap.signal.channels[1]) == (16, "C3")
         tap.source._shim.insert_marker(7.0)
         eventually(lambda: "not 2500" in tap.said)
+        assert "not 2500" in tap.feed.rate_problem
         rows = tap.rows(500)[:500]
         assert 0 < tap.source.results()["effective_rate"] < 500
     # Its n-th channel is a sine of 5n Hz.
