@@ -130,10 +130,12 @@ class QuietLink(QtCore.QObject):
     client = SimpleNamespace(connection=SimpleNamespace(network=None))
 
     def follow(self, role):
-        self.status = {"state": "running", "actions": {}, "failures": {}}
+        self.status = {"state": "running", "actions": {}, "failures": {}, "examples": 0}
 
     def close(self):
         pass
+
+    halt = close
 
 
 def test_a_panel_that_raises_costs_only_its_own_tab(monkeypatch):

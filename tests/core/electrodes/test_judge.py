@@ -131,7 +131,7 @@ def test_verdicts_do_not_depend_on_the_blocks(sizes, rate):
     signal = Signal(["C3", "C4", "Cz", "Pz"], rate, 0.1)
     whole, cut = (verdicts_on(rows, signal, each)[0] for each in ([len(rows)], sizes))
     assert cut.report == whole.report and cut.report.verdicts == {"C4": "too quiet", "Cz": "flat"}
-    np.testing.assert_allclose(cut._judge.levels, whole._judge._levels, rtol=1e-9)
+    np.testing.assert_allclose(cut._judge.levels, whole._judge.levels, rtol=1e-9)
 
 
 def test_the_levels_are_scipys():

@@ -91,6 +91,8 @@ def test_a_worse_decoder_is_held_back_until_it_is_accepted():
     ring = LocalRing(load_session("home-grasp", {**QUICK, "protocol": "none", "processing.minimum_accuracy": 0.7}), 1)
     decoder = ring.chains["processing"].engine
     assert "below the minimum of 70%" in calibrate(ring, 0, 100) and decoder.model is None
+    assert len(decoder.examples) > 240
+    ring.apply(action="processing.clear_examples")
     assert "held back" not in calibrate(ring, 0.25, 400) and decoder.candidate is None
     good = decoder.model["weights"]
     assert "and the one in use" in calibrate(ring, 0.25, 60)
