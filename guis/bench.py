@@ -50,6 +50,8 @@ def _measure(
             first = _reading(group)
             time.sleep(seconds)
             last = _reading(group)
+            if not last["filtered"]:
+                raise CraniuxError("The traces' filters were off, so the frame rate would flatter them.")
             session.stop()
         finally:
             group.close()
@@ -86,7 +88,8 @@ def windows(folder: Path, full: bool) -> Measurement:
     return Measurement(
         f"sim-ecog at 1200 Hz, 40 blocks a second, for {seconds:g} s, {'on the screen' if on_screen else 'offscreen'}. "
         "At 64 channels all five windows are open; at 1024 the acquisition window is, and no stage runs. That window "
-        "is 1280 x 1080 pixels, which shows 64 traces. A pause is the time between two turns of its 30 ms timer.",
+        "is 1280 x 1080 pixels, which shows 64 traces, through its high-pass and both notches. A pause is the time "
+        "between two turns of its 30 ms timer.",
         {"loop, windows closed": closed, "loop, windows open": opened},
         25.0,
         figures,

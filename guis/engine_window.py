@@ -206,8 +206,9 @@ class EngineWindow(Window):
 
     def hear(self, message: wire.Message) -> None:
         if message["kind"] == "measure":
-            painted = sum(panel.traces.frames for panel in self.panels if isinstance(panel, SourcePanel))
-            self.tell({"kind": "measured", "frames": painted, "at": time.monotonic(), "pause": self._longest_pause})
+            view = next(panel.view for panel in self.panels if isinstance(panel, SourcePanel))
+            found = {"frames": view.traces.frames, "filtered": bool(view.settings.high_pass and view.settings.notches)}
+            self.tell({"kind": "measured", **found, "at": time.monotonic(), "pause": self._longest_pause})
             self._longest_pause = 0.0
         super().hear(message)
 

@@ -3,6 +3,7 @@
 import datetime
 import json
 import logging
+import re
 import time
 import zlib
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -23,7 +24,8 @@ from craniux.session.saved import write_settings
 FOLDER = "decoders"
 # An engine that adapts all the time would fill the disk, so from here on the newest file is renewed, and seldom.
 _MOST_FILES, _RENEWAL_SECONDS = 30, 10.0
-_HEAD_CHARACTERS = 20_000
+_HEAD_CHARACTERS, _MOST_CHARACTERS = 20_000, 5_000_000
+_ABOUT = re.compile(r'"about"\s*:\s*')
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError)
 
 log = logging.getLogger("craniux.session")
@@ -132,9 +134,11 @@ class KeptDecoder:
 
 
 def _read(path: Path) -> KeptDecoder | None:
-    """Only the start of the file is read."""
+    """Only the start of the file is read, unless another program has put its keys in another order."""
     with suppress(*_UNREADABLE), path.open(encoding="utf-8") as file:
-        about = json.JSONDecoder().raw_decode(file.read(_HEAD_CHARACTERS).partition('"about": ')[2])[0]
+        text = file.read(_HEAD_CHARACTERS)
+        text += "" if _ABOUT.search(text) else file.read(_MOST_CHARACTERS)
+        about = json.JSONDecoder().raw_decode(_ABOUT.split(text, 1)[-1])[0]
         scores = {str(name): float(value) for name, value in dict(about["scores"]).items()}
         made = datetime.datetime.fromisoformat(about["time"]).astimezone()
         return KeptDecoder(path, str(about["subject"]), made, str(about["engine"]), scores, [*about["steps_done"]])

@@ -31,6 +31,8 @@ _MOST_RESULTS = 8
 def results_text(results: dict[str, Any]) -> list[tuple[str, str]]:
     """The names and values of the first results that are numbers."""
     numbers = [(name, value) for name, value in results.items() if isinstance(value, int | float)]
+    # Cues of training are not scored, and "Cues 0" would deny that there were any.
+    numbers = [each for each in numbers if each != ("cues", 0)]
     return [
         (theme.words(name), f"{value:.3g}" if isinstance(value, float) else str(value))
         for name, value in numbers[:_MOST_RESULTS]

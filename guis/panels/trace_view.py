@@ -40,7 +40,7 @@ class TraceView(QtWidgets.QWidget):
         self._usable = np.ones(len(self._units), bool)
         self._is_voltage = np.array([unit in VOLTS for unit in self._units])
         self._filtered = filtered and bool(self._is_voltage.any()) and signal.rate >= _SLOWEST_FILTERED_HZ
-        self._settings, self._suggested = ViewSettings(seconds=5.0 if signal.rate >= 20 else 10.0), False
+        self.settings, self._suggested = ViewSettings(seconds=5.0 if signal.rate >= 20 else 10.0), False
         self.choices: dict[str, Choice] = {}
         if self._filtered:
             self._add_filter_choices()
@@ -95,24 +95,24 @@ class TraceView(QtWidgets.QWidget):
         else:
             self._suggested = True
             value = tuple(value) if name == "notches" else value
-            self._apply(replace(self._settings, **{name: value}))
+            self._apply(replace(self.settings, **{name: value}))
         self.traces.update()
 
     def suggest(self, kind: str) -> None:
         """Filter as is usual for this kind of electrode, unless the user has chosen."""
         if kind and self._filtered and not self._suggested:
             self._suggested = True
-            self._apply(_USUAL.get(kind, _USUAL["ecog"]) if kind != "counts" else self._settings)
+            self._apply(_USUAL.get(kind, _USUAL["ecog"]) if kind != "counts" else self.settings)
             self._show_settings()
 
     def _apply(self, settings: ViewSettings) -> None:
-        self._settings, self._fitted_at = settings, -(10**12)
+        self.settings, self._fitted_at = settings, -(10**12)
         if self.samples:
             self.samples.configure(settings)
 
     def _show_settings(self) -> None:
-        for name in self.choices.keys() & vars(self._settings):
-            value = getattr(self._settings, name)
+        for name in self.choices.keys() & vars(self.settings):
+            value = getattr(self.settings, name)
             self.choices[name].select(list(value) if name == "notches" else value)
 
     def set_usable(self, usable: Array) -> None:
@@ -129,7 +129,7 @@ class TraceView(QtWidgets.QWidget):
         if raw.shape[1:] != (len(self._units),):
             return
         if step != self.step or not self.samples:
-            self.step, self.samples = step, FilteredSamples(len(self._units), self._signal.rate / step, self._settings)
+            self.step, self.samples = step, FilteredSamples(len(self._units), self._signal.rate / step, self.settings)
             self.samples.comparable, self.samples.usable = self._is_voltage, self._usable
         rows = np.nan_to_num(raw * np.array(self._signal.scale), posinf=0, neginf=0).clip(-_LARGEST, _LARGEST)
         self.samples.add(rows, -(-first // step))
