@@ -28,6 +28,7 @@ from .window import Tell, Window
 
 _FRAME_MS = 30
 _SIDE_WIDTH = 256
+_SMALLEST_PANEL = (320, 380)
 # In a narrower window the controls are a tab, and not beside the plots.
 _WIDE, _WIDE_FOR_SIGNAL = 600, 1100
 _SETTINGS_FILES = "Craniux settings (*.json)"
@@ -68,7 +69,7 @@ class EngineWindow(Window):
         )
         layout.setSizeConstraint(QtWidgets.QLayout.SizeConstraint.SetNoConstraint)
         self.setMinimumSize(300, 180)
-        widgets.shortcut(self, widgets.STOP_KEY, link.halt)
+        widgets.StopKey(self, link.halt)
         link.follow(role)
         link.status_changed.connect(self._take_status)
         link.parts_changed.connect(self._take_parts)
@@ -138,17 +139,19 @@ class EngineWindow(Window):
         try:
             page = (registry.load("panel", kind) if isinstance(kind, str) else kind)(part, self._link)
             self.panels.append(page)
+            # On a laptop's screen, plots scroll rather than shrink until they cannot be read.
+            page.setMinimumSize(*_SMALLEST_PANEL)
             name = page.title or name
         except Exception as error:
             page = self._apology(error)
         if part["id"]:
             name = f"{part['id']} {name.lower()}".strip()
-        self.tabs.addTab(page, name.replace("&", "&&"))
+        self.tabs.addTab(theme.scrolling(page), name.replace("&", "&&"))
 
     def _apology(self, error: Exception) -> Any:
         text = f"This panel failed. The session is not affected.\n{explain(error)}"
         self.warn(f"A panel of the {self.name} window failed, and its tab says where: {error!r:.200}")
-        return theme.scrolling(theme.label(text, "error", wrap=True))
+        return theme.label(text, "error", wrap=True)
 
     def _each_panel(self, call: Callable[[Panel], None]) -> None:
         """A panel that raises is replaced by its error, and the others go on."""
@@ -157,11 +160,9 @@ class EngineWindow(Window):
                 call(panel)
             except Exception as error:
                 self.panels.remove(panel)
-                index, current = self.tabs.indexOf(panel), self.tabs.currentIndex()
-                self.tabs.insertTab(index, self._apology(error), self.tabs.tabText(index))
-                self.tabs.removeTab(index + 1)
-                self.tabs.setCurrentIndex(current)
-                theme.discard(panel)
+                area = panel.parentWidget().parentWidget()
+                theme.discard(area.takeWidget())
+                area.setWidget(self._apology(error))
 
     def _tick(self) -> None:
         now = time.monotonic()

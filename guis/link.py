@@ -16,7 +16,7 @@ from pyqtgraph.Qt import QtCore
 from craniux import Client, CraniuxError, wire
 from craniux.errors import explain
 from craniux.messages import to_session
-from craniux.messages.parts import PartDescription
+from craniux.messages.parts import PartDescription, Settings
 from craniux.messages.states import SessionState
 from craniux.messages.status import SessionStatus
 
@@ -28,6 +28,12 @@ def state_text(status: SessionStatus) -> str:
     if status["state"] == "running":
         return _STATE_WORDS.get(status["paused"], f"Paused: {status['paused']}")
     return "Not recording" if status["state"] == "suspended" else status["state"].capitalize()
+
+
+def _fits(part: PartDescription, settings: Settings) -> bool:
+    """The settings may be of a newer installation than the status has told of."""
+    now = settings[part["id"]]["parameters"] if part["id"] in settings else {}
+    return all(now.get(name) == part["values"][name] for name, each in part["parameters"].items() if not each["live"])
 
 
 def run_command(*arguments: str | Path) -> dict[str, Any]:
@@ -155,9 +161,9 @@ class SessionLink(QtCore.QObject):
 
     def _read_parts(self, installation: list[int]) -> list[dict[str, Any]]:
         # A description is long, and changes only with a swap or a restart.
-        if installation != self._described[0]:
-            self._described = installation, self.client.describe(self._role)
         settings = self.client.settings(self._role)
+        if installation != self._described[0] or not all(_fits(part, settings) for part in self._described[1]):
+            self._described = installation, self.client.describe(self._role)
         return [{**part, "settings": settings[part["id"]]} for part in self._described[1]]
 
     def _take_parts(self, parts: list[dict[str, Any]]) -> None:

@@ -3,17 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pyqtgraph.Qt import QtGui, QtWidgets
+from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
-from .theme import TEXT, Qt, button
+from .theme import TEXT, Qt, button, discard
 
 STOP_KEY = "F12"
-_Shortcut = getattr(QtWidgets, "QShortcut", None) or QtGui.QShortcut
 
 
 def shortcut(window: Any, key: str, pressed: Callable[[], Any]) -> Any:
     """A key that works wherever the focus is in this window. Holding it down counts once."""
-    made = _Shortcut(QtGui.QKeySequence(key), window)
+    made = (getattr(QtWidgets, "QShortcut", None) or QtGui.QShortcut)(QtGui.QKeySequence(key), window)
     made.setAutoRepeat(False)
     made.activated.connect(pressed)
     return made
@@ -28,15 +27,28 @@ def command(text: str, key: str, clicked: Callable[[], Any], help: str, look: st
     return made
 
 
+class StopKey(QtCore.QObject):
+    """It works in this widget's window, and in every dialog and drop-down list that opens from there."""
+
+    def __init__(self, owner: Any, pressed: Callable[[], Any]) -> None:
+        super().__init__(owner)
+        self._key = shortcut(owner, STOP_KEY, pressed)
+        QtWidgets.QApplication.instance().focusChanged.connect(self._follow)
+
+    def _follow(self, before: Any, focused: Any) -> None:
+        home, window = self.parent().window(), focused.window() if focused else None
+        ancestor = window
+        while ancestor is not None and ancestor is not home:
+            ancestor = ancestor.parentWidget()
+        if window is not None and ancestor is home and window is not home and not window.property("stops"):
+            window.setProperty("stops", True)
+            shortcut(window, STOP_KEY, self._key.activated)
+
+
 def _pose(box: Any) -> Any:
-    """It takes the place of the window's last question, and holds nothing up: Stop works by mouse and by key."""
-    window = box.parent().window()
-    for earlier in window.findChildren(QtWidgets.QDialog, "question"):
-        earlier.hide()
-        earlier.deleteLater()
-    for key in window.findChildren(_Shortcut):
-        if key.key() == QtGui.QKeySequence(STOP_KEY) and key.parent().window() is window:
-            shortcut(box, STOP_KEY, key.activated.emit)
+    """It takes the place of the window's last question, and holds nothing up, least of all the Stop button."""
+    for earlier in box.parent().window().findChildren(QtWidgets.QDialog, "question"):
+        discard(earlier)
     box.setObjectName("question")
     box.setWindowModality(Qt.WindowModality.NonModal)
     box.show()

@@ -63,6 +63,8 @@ class Chain:
         self.held: Array = np.empty(0)
         self.last_invalid = ""
         self.last_bad: list[str] = []
+        # The excluded electrodes that made the last block useless to a decoder. A fault has an alarm of its own.
+        self.lacks_excluded = ""
         self.level_history = LevelHistory()
         self.last_order = 0
         # While an application is paused: the onsets that it has yet to be told of. Else None.
@@ -265,7 +267,7 @@ class Chain:
                 self.events.append(["action", slot.key, name])
                 return values
             case CutShort():
-                if given.action in self.activity.running:
+                if given.action in self.activity.running or self.role == "processing":
                     self.engine.cut_short(given.action)
             case ForgetExamples():
                 self.slots[""].forget_examples(given.stores)

@@ -60,6 +60,10 @@ class DecoderGuard:
             envelope.renewing = self._renewal()
         if block.verdicts or chain.last_bad:
             self._forget_spoilt_examples(block)
+        if (block.bad_channels or chain.lacks_excluded) and not envelope.paused:
+            is_lost = str(block.invalid).startswith(verdicts.LOST_ELECTRODE)
+            excluded = [name for name in block.bad_channels if is_lost and name not in chain.last_bad]
+            chain.lacks_excluded = ", ".join(name for name in excluded if name.strip(" .") in block.invalid)
         if envelope.paused == "no display":
             # It may have frozen a second before that showed.
             for examples in self._example_stores():

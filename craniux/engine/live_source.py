@@ -188,8 +188,8 @@ class Feed:
 
     @property
     def rate_problem(self) -> str:
-        """While the samples come at another rate than they should. At first a dropout of a second is let pass."""
-        return self._describe_rate((0.25 if self._rate_checked else 1.25) + self._packet_seconds)
+        """While the samples come at another rate than they should. In a run, a dropout of a second is let pass."""
+        return self._describe_rate((1.25 if self.keeping and not self._rate_checked else 0.25) + self._packet_seconds)
 
     def _describe_rate(self, slack_seconds: float) -> str:
         rate, nominal = self.effective_rate, self._signal.rate

@@ -99,6 +99,9 @@ class Processing(Component):
         """Set `self.control`, and any other outputs, for this block."""
         raise NotImplementedError(f"{type(self).__name__} needs a process method that sets self.control.")
 
+    def cut_short(self, action: str) -> None:
+        """The experimenter leaves the step that called this action. Stop any gathering that it began."""
+
     def needed_electrodes(self) -> Collection[str]:
         """The source's channels without which blocks are invalid. Return none to deal with `bad_channels` yourself."""
         return self.input_signal.electrodes

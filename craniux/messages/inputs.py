@@ -33,7 +33,7 @@ class CallAction(_Input, tag="do"):
 
 
 class CutShort(_Input, tag="cut short"):
-    """The experimenter ends the step in which this action of the application runs."""
+    """The experimenter ends the step that called this action."""
 
     action: str
 

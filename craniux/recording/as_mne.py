@@ -49,10 +49,13 @@ class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
             self.set_annotations(mne.Annotations(*map(list, zip(*found, strict=True))), emit_warning=False)
 
     def _place_channels(self, positions: Array) -> None:
-        channels = zip(self.ch_names, self.get_channel_types(), positions * HEAD_RADIUS_METRES, strict=True)
+        channels = [*zip(self.ch_names, self.get_channel_types(), positions * HEAD_RADIUS_METRES, strict=True)]
         if placed := {name: at for name, kind, at in channels if kind == "eeg" and np.isfinite(at).all()}:
             montage = mne.channels.make_dig_montage(placed, coord_frame="head")
             self.set_montage(montage, on_missing="ignore", verbose="error")
+        # A montage leaves out the other types, such as EOG.
+        for described, (_, _, at) in zip(self.info["chs"], channels, strict=True):
+            described["loc"][:3] = at
 
     def _read_segment_file(
         self, data: Array, picks: Any, file: int, start: int, stop: int, calibration: Array, mixing: Array | None

@@ -50,11 +50,10 @@ class Protocol:
     step_done: bool = True
     ending_early: bool = False
     waiting: bool = False
-    # For the step that comes next: whether it was asked for, whether its wait is over, and what of its examples.
+    # For the step that comes next: whether it was asked for, its wait is over, and it adds to its examples.
     jumps: bool = False
     released: bool = False
     keeps_examples: bool = False
-    forgets_examples: bool = False
     # Whether the subject is to rest for a baseline that no step asked for, and whether one that a step did still runs.
     resting: bool = False
     renewal_is_own: bool = False
@@ -146,11 +145,9 @@ class Protocol:
         if self.jumps:
             earlier = [each for place, each in enumerate(self.steps[: self.position]) if not self._is_skipped(place)]
             step = self.history.as_if_after(earlier, step)
-        if self.forgets_examples and (stores := self.history.gathered.get(self.position)):
-            self._give([Order("processing", ForgetExamples(stores))], time)
         self._give(self.orders_of(step), time)
         self.history.enter(self.position, step)
-        self.jumps = self.keeps_examples = self.forgets_examples = False
+        self.jumps = self.keeps_examples = False
         return step.name
 
     def _give(self, orders: list[Order], time: float) -> None:
@@ -212,7 +209,10 @@ class Protocol:
 
     def _cut_short(self, time: float) -> None:
         actions = (key.partition(".") for key in self.steps[self.position].do)
-        self._give([Order(role, CutShort(name)) for role, _, name in actions if role == "application"], time)
+        self._give(
+            [Order(role, CutShort(name)) for role, _, name in actions if role != "acquisition" and "." not in name],
+            time,
+        )
 
     def go_to(self, name: str, afresh: bool, time: float) -> None:
         """Begin the named step, or again the one that began last. Its instructions are shown first."""
@@ -235,7 +235,9 @@ class Protocol:
             if not self.steps[later].skip:
                 break
             self.unskipped.append(later)
-        self.jumps, self.keeps_examples, self.forgets_examples = True, not afresh, afresh
+        if afresh and (stores := self.history.gathered.get(place)):
+            self._give([Order("processing", ForgetExamples(stores))], time)
+        self.jumps, self.keeps_examples = True, not afresh
         self._aim_at(place, released=not (self._is_attended and self.steps[place].instructions))
 
     # After a block

@@ -97,6 +97,15 @@ class RelayProcess(EngineProcess):
         self._waiting = None
         super().end_run(run)
 
+    def status(self, results: bool) -> EngineStatus:
+        status = super().status(results)
+        if self.ready and self.chain.lacks_excluded:
+            status.alarms.append(
+                f"The decoder learns nothing and drives nothing: {self.chain.lacks_excluded} is excluded. "
+                "Include that channel again, or take it out of the stages and train anew."
+            )
+        return status
+
 
 class ApplicationProcess(RelayProcess):
     """A relay that also owns the devices."""

@@ -271,6 +271,9 @@ class MoveIdleDecoder(RenewingDecoder):
         self.calibration_steps.clear()
         self.calibrating = True
 
+    def cut_short(self, action: str) -> None:
+        self.calibrating &= action != "start_calibration"
+
     @action
     def propose_thresholds(self) -> None:
         """End the calibration, and set the thresholds. With no calibration, the training's held-out cues serve."""

@@ -15,7 +15,7 @@ from craniux.session.viewing import DisplayLink, ViewSubscriber
 
 from ..link import SessionLink
 from ..notes import NOTE_KEY, UNWORDED
-from ..widgets import STOP_KEY, shortcut
+from ..widgets import StopKey, shortcut
 from ..window import Tell, Window
 from .drawing import Artist
 from .player import Cue, Player
@@ -90,7 +90,7 @@ class DisplayWindow(Window):
         self._timer = QtCore.QTimer(self, singleShot=True, timerType=Qt.TimerType.PreciseTimer)
         self._timer.timeout.connect(self._tick)
         shortcut(self, NOTE_KEY, lambda: link.notes.run(lambda: link.client.note(UNWORDED)))
-        shortcut(self, STOP_KEY, link.halt)
+        StopKey(self, link.halt)
         link.follow("acquisition")
         link.status_changed.connect(self._take_status)
         link.parts_changed.connect(self._take_source)

@@ -80,8 +80,9 @@ class MonitorPage(QtWidgets.QWidget):
         )
         self.suspend_button = widgets.command("Suspend", "F6", self._suspend, "Stop the devices, and close the run.")
         self.stop_button = widgets.command(
-            "Stop", widgets.STOP_KEY, self.stop, "Stop the devices, and end the session.", "stop"
+            "Stop", "", self.stop, f"Stop the devices, and end the session.\n\nKey: {widgets.STOP_KEY}", "stop"
         )
+        widgets.StopKey(self, self.stop)
         self.note_button = widgets.command(
             "Note (F2)", "", self.notes.begin, "Mark this moment, and then say why.", "small"
         )

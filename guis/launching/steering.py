@@ -65,13 +65,15 @@ class Steering(QtWidgets.QWidget):
     def _explain(self, status: SessionStatus) -> str:
         protocol = status["protocol"]
         if protocol.get("failure"):
-            return f"It failed. {status['examples']} examples are kept. Repeat tries again, Go to… can gather more."
+            return "It failed, and the examples are kept. Repeat tries again, Go to… can gather more."
+        if status["state"] == "suspended" and status["actions"]:
+            return f"This goes on once you press Record: {listing(status['actions'])}."
         if status["paused"] == "resting":
             return "The subject is asked to rest, while a baseline is measured."
         if protocol.get("ending"):
             return f"It ends once this is done: {listing(status['actions'])}."
         if not protocol.get("waiting"):
-            return f"{status['examples']} examples so far" * bool(status["examples"])
+            return f"{status['examples']} examples for training" * bool(status["examples"])
         reads = f"The subject reads: “{protocol['instructions']:.200}” " * bool(protocol["instructions"])
         return f"{reads}Next {'begins it' if protocol['step'] else 'ends the session'}."
 
@@ -91,8 +93,9 @@ class Steering(QtWidgets.QWidget):
             if protocol["failure"]
             else f"End '{protocol['step']}' now?"
         )
+        words = "Go on without it" if protocol["failure"] else "End the step"
         last = "It is the last step, so the session ends." * (protocol["number"] == protocol["steps"])
-        widgets.ask(self, "Next", text, last, {"Go on": go_on, "Cancel": None})
+        widgets.ask(self, "Next", text, last, {words: go_on, "Cancel": None})
 
     def _jump(self) -> None:
         name = self.jump.currentData()

@@ -126,9 +126,11 @@ def _renew_the_baseline(desktop, client):
     client.do("processing.renew_baseline")
     desktop.see("Rest: keep still.*", DISPLAY)
     desktop.see("Measuring rest", LAUNCHER)
-    desktop.click("Electrodes", SIGNAL)
+    desktop.click("Time base", SIGNAL)
+    desktop.see("0.2 s")
     desktop.keys("F12")
     desktop.see("Not recording", LAUNCHER)
+    desktop.keys("Escape")
     client.set({"acquisition.exclude": ["Fz"]})
 
 

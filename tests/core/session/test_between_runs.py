@@ -156,3 +156,8 @@ def test_only_a_usable_decoder_is_kept_and_with_the_steps_that_passed(tmp_path):
 def test_a_calibration_is_not_spared_if_its_thresholds_failed():
     kept = KeptDecoder(Path("D01.json"), "P01", None, "", {}, ["training", "fitting", "calibration"])
     assert Draft("move-idle").with_decoder(kept, load_session("move-idle")).spares == ["training", "fitting"]
+
+
+def test_excluding_what_the_decoder_needs_raises_an_alarm():
+    with craniux.start_session("move-idle", {"acquisition.exclude": "C3"}) as session:
+        session.wait_for(lambda status: any("C3" in each and "learns nothing" in each for each in status["alarms"]))

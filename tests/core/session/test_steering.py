@@ -278,3 +278,20 @@ def test_a_baseline_by_hand_has_the_subject_rest_and_holds_the_cues_back(in_a_wa
     assert {(turn.block.envelope.notice[:4], turn.invalid) for turn in turns[1:]} == {("Rest", "paused")}
     assert day.protocol.trials == trials
     day.run(4, until=lambda: day.protocol.trials > trials)
+
+
+def test_afresh_forgets_at_once_and_a_calibration_that_is_left_stops_gathering():
+    day = Steered("move-idle", {**QUICK_CUES, "processing.gate": 0})
+    for _ in range(2):
+        day.run_to_wait()
+        day.next()
+    day.run(8)
+    day.repeat("use")
+    day.next()
+    day.run(1)
+    count = len(day.decoder.calibration_steps)
+    day.run(8)
+    assert len(day.decoder.calibration_steps) == count > 0
+    day.repeat("training", afresh=True)
+    day.run(1)
+    assert day.protocol.waiting and not day.decoder.examples
