@@ -3,21 +3,33 @@
 They may also hold `velocity` and `position` (a row for each sample), `channel_names` and `unit`.
 """
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from craniux.errors import CraniuxError, listing
 from craniux.readers.recording import ReadOptions, Recording
 from craniux.readers.units import in_microvolts
 
 _KINEMATICS = ("velocity", "position")
+_BYTES = {"int8": 1, "uint8": 1, "logical": 1, "int16": 2, "uint16": 2, "int32": 4, "uint32": 4, "single": 4}
+
+
+def _require_room(path: Path, size: int) -> None:
+    if size > (most := psutil.virtual_memory().available // 2):
+        raise CraniuxError(
+            f"{path} would take {size / 1e6:,.0f} MB, and such a file is read whole. The limit is half of the free "
+            f"memory, now {most / 1e6:,.0f} MB. Split it, or save it as FIF or EDF, which are read piece by piece."
+        )
 
 
 def read_npz(path: Path, options: ReadOptions) -> Recording:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        _require_room(path, sum(each.file_size for each in arrays.zip.infolist()))
         return _recording(path, arrays, options)
 
 
@@ -26,8 +38,11 @@ def read_mat(path: Path, options: ReadOptions) -> Recording:
     import scipy.io
 
     if not h5py.is_hdf5(path):
+        listed = scipy.io.whosmat(path)
+        _require_room(path, sum(math.prod(shape) * _BYTES.get(kind, 8) for _, shape, kind in listed))
         return _recording(path, scipy.io.loadmat(path), options)
     with h5py.File(path, "r") as file:
+        _require_room(path, sum(each.nbytes for each in file.values() if isinstance(each, h5py.Dataset)))
         variables = {
             name: each[()].T for name, each in file.items() if isinstance(each, h5py.Dataset) and each.dtype.kind != "O"
         }

@@ -3,7 +3,7 @@
 Markers:
     parameters          at sample 0; `data` holds the file's parameters
     target, nontarget   where StimulusCode turns to a code other than 0, by StimulusType; `data` is {"code": n}.
-                        In a file without StimulusType the label is the code.
+                        If StimulusType is never set, the label is the code.
     a state's name      where another state changes, or starts other than 0; `data` is {"value": n}
 """
 
@@ -87,11 +87,12 @@ class Bci2000Recording(Recording):
 
     def _flashes(self, codes: list[tuple[int, int]], types: list[tuple[int, int]] | None) -> list[Marker]:
         type_samples, type_values = np.array([(0, 0), *(types or [])]).T
-        markers = []
+        # Outside copy mode the state is there, and stays 0.
+        is_copy_mode, markers = type_values.any(), []
         for (sample, code), (end, _) in zip(codes, [*codes[1:], (len(self), 0)], strict=False):
             if code:
                 attended = type_values[np.searchsorted(type_samples, sample, side="right") - 1]
-                label = str(code) if types is None else "target" if attended else "nontarget"
+                label = ("target" if attended else "nontarget") if is_copy_mode else str(code)
                 markers.append(Marker(sample, label, duration=end - sample, data={"code": code}))
         return markers
 

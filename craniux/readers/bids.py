@@ -19,7 +19,7 @@ def events_beside(recording: Path) -> Path | None:
     return path if path.is_file() and path != recording else None
 
 
-def read_events(path: Path, rate: float) -> list[Marker]:
+def read_events(path: Path, rate: float, warnings: list[str] | None = None) -> list[Marker]:
     """A marker's label is its `trial_type`, or else its `value`. Its `data` holds the other columns."""
     lines = read_text(path, MAX_EVENTS_BYTES).strip("\n").split("\n")
     if len(lines) == 1 and "onset" in lines[0].casefold():
@@ -28,15 +28,20 @@ def read_events(path: Path, rate: float) -> list[Marker]:
     names = [re.sub(r"[ -]", "_", name.casefold()) for name in sheet.header]
     if names.count("onset") != 1:
         raise CraniuxError(f"{path} needs a header with one column 'onset', in seconds. Add it.")
-    markers = []
+    markers, untimed = [], 0
     for line, cells in sheet.rows:
         row = {name: cell for name, cell in zip(names, cells, strict=True) if cell.casefold() not in ("", "n/a")}
+        if cells[names.index("onset")].casefold() == "n/a":
+            untimed += 1
+            continue
         onset, duration = (sheet.number(line, cell) for cell in (row.pop("onset", ""), row.pop("duration", "0")))
         if not (abs(onset) < 1e9 and 0 <= duration < 1e9):
             raise sheet.refusal(line, "the onset or the duration is out of range. Give both in seconds.")
         label = next((row.pop(name) for name in _LABEL_COLUMNS if name in row), "event")
         data = {name: _value(cell, sheet.decimal) for name, cell in row.items()}
         markers.append(Marker(round(onset * rate), label, duration=round(duration * rate), data=data))
+    if untimed and warnings is not None:
+        warnings.append(f"Events without an onset in {path.name} are left out: {untimed}.")
     return markers
 
 

@@ -19,7 +19,10 @@ NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null")
 
 _HEAD_LINES = 500
 _COMMENTS = ("#", "%")
-_NUMBER = re.compile(r"[-+−]?((\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(
+    r"[-+−]?((\d[\d.,]*|[.,]\d+|\d{1,3}([ \xa0\u202f'’]\d{3})+[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)",
+    re.IGNORECASE | re.ASCII,
+)
 _MISTYPED = re.compile(r"[-+]?\w?[.,]+\d+\w?|[-+]?\d+[.,]+\d*\w?|#.*[!?]")
 _UNIT = re.compile(r"[(\[]?([nuµμm]?v|(micro|milli)?volts?|m?s|sec|seconds|-)?[)\]]?", re.IGNORECASE)
 

@@ -1,13 +1,14 @@
 """What every reader returns, and the choice of reader. A reader's entry point is named for its extension."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from craniux.engine import registry
 from craniux.engine.block import Array, Marker
-from craniux.errors import CraniuxError, listing
+from craniux.errors import CraniuxError, listing, unknown
 from craniux.readers.bids import events_beside, read_events
 
 
@@ -59,6 +60,31 @@ class Recording:
         """Release the file."""
 
 
+class SpooledRecording(Recording):
+    """Its rows come from files that `release` closes."""
+
+    release: Callable[[], None]
+
+    def close(self) -> None:
+        self.release()
+
+
+def choose_signal(path: Path, names: Sequence[str], wanted: str, likely: Sequence[str] = ()) -> int:
+    """The place of the `wanted` one, by its name or number; by default of the only `likely` one, or the only one."""
+    if not names:
+        raise CraniuxError(f"{path} holds no continuous signal.")
+    if wanted:
+        found = [place for place, name in enumerate(names) if wanted.casefold() in (name.casefold(), str(place + 1))]
+        if not found:
+            raise unknown("stream", wanted, names, "stream")
+    else:
+        found = [place for place, name in enumerate(names) if name in likely] or list(range(len(names)))
+    if len(found) > 1:
+        choices = listing(f"{names[place]} ({place + 1})" for place in found)
+        raise CraniuxError(f"{path} holds several signals: {choices}. Give one's name or number.", "stream")
+    return found[0]
+
+
 def label_of(value: str | float) -> str:
     """A marker's label for a code or a text. The code 2.0 is `2`."""
     return value if isinstance(value, str) else f"{value:.15g}"
@@ -67,13 +93,13 @@ def label_of(value: str | float) -> str:
 def open_recording(path: str | Path, options: ReadOptions | None = None) -> Recording:
     """Open any file that `playback` reads. Close it when you are done."""
     path, options = Path(path), options or ReadOptions()
-    if not path.is_file():
+    if not path.exists():
         raise CraniuxError(f"There is no file {path}. Check the path.")
     readers = registry.installed("reader")
     extension = path.name.casefold().removesuffix(".gz").rpartition(".")[2]
     if extension not in readers:
         raise CraniuxError(
-            f"{path} is of no known kind. These can be read: {listing((f'.{each}' for each in readers), 30)}."
+            f"{path} is of no known kind. These can be read: {listing((f'.{each}' for each in readers), 60)}."
         )
     try:
         recording: Recording = registry.load("reader", extension)(path, options)
@@ -89,12 +115,15 @@ def open_recording(path: str | Path, options: ReadOptions | None = None) -> Reco
         raise CraniuxError(f"{path} holds no samples, or states no usable rate.")
     if events := Path(options.events) if options.events else events_beside(path):
         try:
-            listed = read_events(events, recording.rate)
+            listed = read_events(events, recording.rate, recording.warnings)
         except CraniuxError:
             recording.close()
             raise
         # The file's own events are most often the same ones under other names, and must not count twice.
         recording.markers = [marker for marker in recording.markers if marker.label in recording.structure] + listed
-        if outside := sum(not 0 <= marker.sample <= len(recording) for marker in listed):
-            recording.warnings.append(f"{outside} events of {events.name} lie outside the signal. Are they in seconds?")
+    inside = [marker for marker in recording.markers if 0 <= marker.sample <= len(recording)]
+    if outside := len(recording.markers) - len(inside):
+        source, hint = (events.name, "Are they in seconds?") if events else (path.name, "Is it whole?")
+        recording.warnings.append(f"{outside} events of {source} lie outside the signal, and are left out. {hint}")
+    recording.markers = inside
     return recording

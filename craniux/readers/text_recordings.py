@@ -1,43 +1,28 @@
-"""Recordings as text: plain CSV, Muse and OpenBCI. A row is a sample.
+"""Recordings as text: plain tables, and the exports of headsets. A row is a sample.
 
 The whole file is checked when it is opened, and its numbers go to a temporary file, from which they are played.
 """
 
 import math
-import re
 import tempfile
 from array import array
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from craniux.engine.block import Array, Marker
-from craniux.errors import CraniuxError, listing
-from craniux.numerics.timestamps import rate_and_gaps
+from craniux.errors import CraniuxError
+from craniux.numerics.timestamps import are_even, rate_and_gaps
 from craniux.readers.delimited import NO_VALUE, Row, Sheet, is_number, read_sheet
 from craniux.readers.recording import ReadOptions, Recording, label_of
 from craniux.readers.stored_rows import StoredRows
+from craniux.readers.text_layouts import Layout, as_regular_table, clock_seconds, find_layout
 from craniux.readers.units import in_microvolts
 from craniux.text import read_lines
 
 MAX_FILE_BYTES = 1 << 30
-_TIME = re.compile(r"(t|times?|time[ _]?stamps?|zeit|(?=s|ms))[ _]*(s|secs?|seconds|ms|milliseconds)?", re.IGNORECASE)
-_COUNTER = re.compile(r"(samples?[ _]?(index|number|no\.?)?|index|counter|#|unnamed: 0)", re.IGNORECASE)
-_MARKER = re.compile(r"(markers?|events?|triggers?|stim|labels?|annotations?)[ _]?(\d*|id|code|channel)", re.IGNORECASE)
-
-
-@dataclass
-class _Columns:
-    channels: list[int]
-    names: list[str]
-    units: list[str]
-    markers: list[int]
-    time: int | None = None
-    time_unit: str = ""
-    counter: int | None = None
+_DAY = 86400
 
 
 class TextRecording(Recording):
@@ -46,21 +31,21 @@ class TextRecording(Recording):
         spool = tempfile.TemporaryFile()  # noqa: SIM115
         try:
             with read_lines(path, MAX_FILE_BYTES) as lines:
-                sheet = read_sheet(path, lines)
-                is_openbci = re.search(r"(?im)^\W*%.*openbci", "\n".join(sheet.preamble))
-                columns = _openbci_columns(sheet) if is_openbci else self._named_columns(sheet)
+                sheet = read_sheet(path, as_regular_table(lines))
+                layout, self._is_time_of_day = find_layout(sheet, self.warnings), False
+                self.rate = options.rate or layout.rate
                 times, counters, count = array("d"), array("d"), 0
-                for line, cells in self._with_markers(sheet, columns):
-                    spool.write(array("d", _numbers(sheet, line, [cells[place] for place in columns.channels])))
-                    for place, found in ((columns.time, times), (columns.counter, counters)):
-                        if place is not None:
-                            found.append(sheet.number(line, cells[place]))
+                for line, cells in self._samples(sheet, layout):
+                    spool.write(array("d", _numbers(sheet, line, [cells[place] for place in layout.channels])))
+                    if layout.time is not None:
+                        times.append(self._time(sheet, line, cells[layout.time]))
+                    if layout.counter is not None:
+                        counters.append(sheet.number(line, cells[layout.counter]))
                     count += 1
-            self.rows = StoredRows(spool, np.dtype((np.float64, (len(columns.channels),))), count)
-            self.channels = columns.names
-            self.unit, self.scale, self.channel_units = in_microvolts(columns.units, options.unit or "µV")
-            self.rate = options.rate or _stated(sheet, r"(?:sampl(?:e|ing)[ _]?(?:rate|frequency)|\brate|\bfs|srate)")
-            self._use_times(sheet, np.asarray(times), columns.time_unit)
+            self.rows = StoredRows(spool, np.dtype((np.float64, (len(layout.channels),))), count)
+            self.channels = layout.names
+            self.unit, self.scale, self.channel_units = in_microvolts(layout.units, options.unit or "µV")
+            self._use_times(sheet, np.unwrap(times, period=_DAY) if self._is_time_of_day else np.asarray(times), layout)
             self._use_counter(np.asarray(counters))
         except BaseException:
             spool.close()
@@ -69,50 +54,44 @@ class TextRecording(Recording):
     def close(self) -> None:
         self.rows.close()
 
-    def _named_columns(self, sheet: Sheet) -> _Columns:
-        columns, skipped = _Columns([], [], [], []), []
-        for place, numeric in enumerate(sheet.numeric):
-            title = sheet.header[place] if sheet.header else ""
-            bracketed = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]", title)
-            name, unit = bracketed.groups() if bracketed else (title, sheet.units[place] if sheet.units else "")
-            if _MARKER.fullmatch(name):
-                columns.markers.append(place)
-            elif not numeric:
-                skipped.append(name or f"column {place + 1}")
-            elif time := _TIME.fullmatch(name):
-                if columns.time is None:
-                    columns.time, columns.time_unit = place, (time[2] or unit).strip("()[]").casefold()
-            elif _COUNTER.fullmatch(name) or (sheet.header and not name and not place):
-                columns.counter = place
-            else:
-                columns.channels.append(place)
-                columns.names.append(name or f"ch{len(columns.channels)}")
-                columns.units.append(unit)
-        if skipped:
-            self.warnings.append(f"These columns hold text, and are left out: {listing(skipped)}.")
-        if not columns.channels:
-            raise CraniuxError(f"{sheet.path} has no column of samples. Give each channel a column of numbers.")
-        named_rows = not sheet.numeric[0] and not sheet.header
-        if len(columns.channels) > (len(sheet.head) if named_rows else 4096):
-            raise CraniuxError(f"{sheet.path} seems to have a row for each channel. Give it a row for each sample.")
-        first = [sheet.number(line, cells[0]) for line, cells in sheet.head if is_number(cells[0])]
-        if columns.channels[0] == 0 and len(first) > 20 and np.all(np.diff(first) > 0):
-            self.warnings.append(f"'{columns.names[0]}' is played as a channel. If it is the time, name it 'time'.")
-        return columns
+    def _time(self, sheet: Sheet, line: int, cell: str) -> float:
+        if ":" in cell and (seconds := clock_seconds(cell)) is not None:
+            self._is_time_of_day = True
+            return seconds
+        return sheet.number(line, cell)
 
-    def _with_markers(self, sheet: Sheet, columns: _Columns) -> Iterator[Row]:
-        """The rows. On the way, each change of a marker column to something other than 0 becomes a marker."""
-        before = dict.fromkeys(columns.markers, "")
-        for sample, (line, cells) in enumerate(sheet.rows):
-            for place in columns.markers:
-                if (cell := cells[place]) != before[place]:
-                    before[place], label = cell, label_of(sheet.number(line, cell)) if is_number(cell) else cell
+    def _samples(self, sheet: Sheet, layout: Layout) -> Iterator[Row]:
+        """On the way, each change of a marker column to something other than 0 becomes a marker.
+
+        A row with a marker and no value at all is no sample, and its marker goes to the next.
+        """
+        before, sample = dict.fromkeys(layout.markers, ""), 0
+        for line, cells in sheet.rows:
+            is_sample = True
+            for place in layout.markers:
+                if (cell := cells[place]) and not any(cells[each] for each in layout.channels):
+                    is_sample, before[place] = False, ""
+                if cell and layout.event_times is not None:
+                    self._add_timed(sheet, line, sample, cell, cells[layout.event_times], cells[0])
+                elif cell != before[place]:
+                    before[place] = cell * is_sample
+                    label = label_of(sheet.number(line, cell)) if is_number(cell) else " ".join(cell.split())
                     if label.casefold() not in ("0", *NO_VALUE):
                         self.markers.append(Marker(sample, label))
-            yield line, cells
+            if is_sample:
+                sample += 1
+                yield line, cells
 
-    def _use_times(self, sheet: Sheet, times: Array, unit: str) -> None:
-        advice = "Give the rate, as in --set acquisition.rate=250"
+    def _add_timed(self, sheet: Sheet, line: int, sample: int, labels: str, times: str, row_time: str) -> None:
+        """OpenViBE may write an event in a row before or after its time."""
+        if labels.count(":") != times.count(":"):
+            raise sheet.refusal(line, "each event needs one date. Mend the row.")
+        for label, time in zip(labels.split(":"), times.split(":"), strict=True):
+            seconds = sheet.number(line, time) - sheet.number(line, row_time)
+            self.markers.append(Marker(sample + round(seconds * self.rate), label))
+
+    def _use_times(self, sheet: Sheet, times: Array, layout: Layout) -> None:
+        advice, unit = "Give the rate, as in --set acquisition.rate=250", layout.time_unit
         if len(times) < 2 or unit not in ("", "s", "sec", "secs", "seconds", "ms", "milliseconds"):
             if not self.rate:
                 raise CraniuxError(f"{sheet.path} states no rate, and has no time in s or ms. {advice}", "rate")
@@ -120,8 +99,11 @@ class TextRecording(Recording):
         # As seconds since 1970, such a time would be thousands of years away.
         in_ms = unit.startswith("m") or (not unit and times[0] > 1e11)
         measured, gaps = rate_and_gaps(times / 1000 if in_ms else times)
-        unclear = not unit and not in_ms and measured < 5
-        if not self.rate:
+        unclear = not (unit or in_ms or self._is_time_of_day) and measured < 5
+        usual = min(layout.usual_rates, key=lambda rate: abs(rate - measured), default=math.inf)
+        if not self.rate and abs(measured / usual - 1) < 0.02:
+            self.rate = usual
+        elif not self.rate:
             if unclear or not measured:
                 cause = "could be in s or ms" if measured else "do not rise evenly"
                 raise CraniuxError(f"{sheet.path}: its times {cause}. {advice}", "rate")
@@ -129,6 +111,11 @@ class TextRecording(Recording):
             steps = np.delete(np.diff(times), [gap - 1 for gap in gaps])
             doubt = min(0.01, max(1e-3, np.ptp(steps) / steps.sum()))
             self.rate = float(round(measured)) if abs(round(measured) / measured - 1) < doubt else measured
+            if not are_even(times):
+                self.warnings.append(
+                    f"The rate of {self.rate:.5g} Hz is an estimate from irregular times, and lost samples lower it. "
+                    "If you know it, set acquisition.rate."
+                )
         elif measured and not unclear and abs(measured / self.rate - 1) > 0.02:
             self.warnings.append(f"It is played at {self.rate:g} Hz, but its times say {measured:.5g} Hz.")
         self.gaps = gaps
@@ -148,25 +135,3 @@ def _numbers(sheet: Sheet, line: int, cells: list[str]) -> list[float]:
         except ValueError:
             pass
     return [math.nan if cell.casefold() in NO_VALUE else sheet.number(line, cell) for cell in cells]
-
-
-def _stated(sheet: Sheet, name: str) -> float:
-    """A number that the lines above the header give, as in `Sample Rate = 250 Hz`; else 0."""
-    pattern = rf'{name}(?: ?[(\[]Hz[)\]])?[ \t"=:,;]+(\d+(?:[.,]\d+)?) ?(kHz)?'
-    match = re.search(pattern, "\n".join(sheet.preamble), re.IGNORECASE)
-    if not match or re.fullmatch(r"\d{1,2}[.,]\d{3}", match[1]):
-        return 0.0
-    return float(match[1].replace(",", ".")) * (1000 if match[2] else 1)
-
-
-def _openbci_columns(sheet: Sheet) -> _Columns:
-    count = int(_stated(sheet, "number of channels"))
-    if not 0 < count < len(sheet.numeric):
-        raise CraniuxError(f"{sheet.path} lacks its line '%Number of channels = N', or those channels. Restore it.")
-    # Some versions write zeros where the names of the columns belong.
-    first = next(sheet.rows)
-    if not all(re.fullmatch(r"0([.,]0+)?", cell) for cell in first[1]):
-        sheet.rows = chain([first], sheet.rows)
-    markers = [place for place, name in enumerate(sheet.header) if _MARKER.fullmatch(name)]
-    places = list(range(1, count + 1))
-    return _Columns(places, [f"ch{number}" for number in places], ["µV"] * count, markers, counter=0)

@@ -1,17 +1,28 @@
-"""XDF files, as LabRecorder writes them: one regular stream, with the markers of all others."""
+"""XDF files, as LabRecorder writes them: one regular stream, with the markers of all others.
+
+Samples go to a temporary file as they are read, so only their stamps are held.
+"""
 
 import logging
+import re
+import tempfile
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyxdf
 
 from craniux.engine.block import Array, Marker
 from craniux.errors import CraniuxError, listing, unknown
-from craniux.numerics.timestamps import nearest_sample
-from craniux.readers.recording import ReadOptions, Recording, label_of
+from craniux.numerics.timestamps import FittedStamps, fit_stamps
+from craniux.readers.recording import ReadOptions, Recording, SpooledRecording
+from craniux.readers.stored_rows import StoredRows
+from craniux.readers.stream_markers import MarkerDecoder, lsl_unit
 from craniux.readers.units import in_microvolts
+
+_MARKER_TYPE = re.compile(r"mark|trig|event|stim|annot", re.IGNORECASE)
+_ROWS_AT_ONCE = 1 << 16
 
 
 class _Errors(logging.Handler):
@@ -23,32 +34,84 @@ class _Errors(logging.Handler):
         self.seen = self.seen or record.levelno >= logging.ERROR
 
 
+class _Stream:
+    def __init__(self, loaded: dict[str, Any], spool: IO[bytes] | None) -> None:
+        info = loaded["info"]
+        self.name, self.type, self.number = _field(info, "name"), _field(info, "type"), info["stream_id"]
+        self.rate, self.stamps = float(_field(info, "nominal_srate")), loaded["time_stamps"]
+        self.is_text, self.is_closed = _field(info, "channel_format") == "string", bool(loaded.get("footer"))
+        count, described = int(_field(info, "channel_count")), _field(_field(info, "desc"), "channels")
+        channels = described.get("channel", []) if described else []
+        channels = channels if len(channels) == count else [None] * count
+        self.labels = [_field(channel, "label") for channel in channels]
+        self.units = [lsl_unit(_field(channel, "unit")) for channel in channels]
+        self.rows = loaded["time_series"]
+        if spool:
+            self.rows = StoredRows(spool, np.dtype((self.rows.dtype, (count,))), len(self.stamps))
+
+    @property
+    def is_regular(self) -> bool:
+        """Many marker streams state a rate that they do not keep."""
+        if self.is_text or self.rate <= 0 or len(self.stamps) < 2:
+            return self.rate > 0 and not self.is_text and not _MARKER_TYPE.search(self.type)
+        return bool(np.mean(np.diff(self.stamps) > 3 / self.rate) < 0.5 or len(self.labels) > 2)
+
+
 def read(path: Path, options: ReadOptions) -> Recording:
+    with ExitStack() as spools:
+        streams, is_damaged = _load(path, spools)
+        regular = [each for each in streams if each.is_regular]
+        signals = [each for each in regular if not _MARKER_TYPE.search(each.type)]
+        chosen = _choose(path, (regular if options.stream else signals) or regular, options.stream)
+        names = [label or f"ch{number}" for number, label in enumerate(chosen.labels, 1)]
+        units = in_microvolts(chosen.units, options.unit or "µV")
+        recording = SpooledRecording(chosen.rows, names, options.rate or chosen.rate, *units)
+        fitted, notes = fit_stamps(chosen.stamps, chosen.rate), recording.warnings
+        recording.gaps = fitted.gaps
+        if is_damaged or not chosen.is_closed:
+            notes.append(f"{path.name} is damaged or cut short. What can be read is played.")
+        if abs(fitted.rate / recording.rate - 1) > 0.02:
+            notes.append(f"It is played at {recording.rate:g} Hz, but its timestamps say {fitted.rate:.5g} Hz.")
+        for each in streams:
+            if each is not chosen and each not in signals:
+                recording.markers += _markers(each, fitted, notes)
+        if recording.markers and fitted.jitter > 1 / fitted.rate:
+            notes.append(f"The samples' stamps scatter by {1000 * fitted.jitter:.2g} ms. A marker may be as far off.")
+        recording.release = spools.pop_all().close
+    return recording
+
+
+def _load(path: Path, spools: ExitStack) -> tuple[list[_Stream], bool]:
+    """The streams that have samples, and whether some of the file could not be read."""
     with path.open("rb") as file:
         if not file.read(4).startswith((b"XDF:", b"\x1f\x8b")):
             raise CraniuxError(f"{path} does not begin as an XDF file does. Is it whole?")
+    files: dict[int, IO[bytes]] = {}
+    failures: list[OSError] = []
+
+    def spool(values: Any, stamps: Array, header: Any, number: int) -> tuple[Any, Array, Any]:
+        if not isinstance(values, np.ndarray):
+            return values, stamps, header
+        try:
+            if number not in files:
+                files[number] = spools.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            files[number].write(values.tobytes())
+        except OSError as error:
+            # pyxdf would take it for damage in the file.
+            failures.append(error)
+        return np.empty((len(values), 0), values.dtype), stamps, header
+
     errors, logger = _Errors(), logging.getLogger("pyxdf")
     logger.addHandler(errors)
     try:
-        streams, _ = pyxdf.load_xdf(path)
+        # Its own removal of jitter draws one line through a dropout, and spaces markers evenly.
+        loaded, _ = pyxdf.load_xdf(path, on_chunk=spool, dejitter_timestamps=False)
     finally:
         logger.removeHandler(errors)
-    chosen = _choose(path, [each for each in streams if _is_signal(each) and len(each["time_stamps"])], options.stream)
-    rows, times, rate = chosen["time_series"], chosen["time_stamps"], float(_field(chosen["info"], "nominal_srate"))
-    described = _field(_field(chosen["info"], "desc"), "channels")
-    channels = described.get("channel", []) if described else []
-    channels = channels if len(channels) == rows.shape[1] else [None] * rows.shape[1]
-    names = [_field(channel, "label") or f"ch{number}" for number, channel in enumerate(channels, 1)]
-    units = in_microvolts([_field(channel, "unit") for channel in channels], options.unit or "µV")
-    recording = Recording(rows, names, options.rate or rate, *units)
-    recording.markers = [marker for each in streams if not _is_signal(each) for marker in _markers(each, times, rate)]
-    recording.gaps = [first for first, _ in chosen["info"].get("segments", [])[1:]]
-    if errors.seen or not chosen.get("footer"):
-        recording.warnings.append(f"{path.name} is damaged or cut short. What can be read is played.")
-    effective = float(chosen["info"]["effective_srate"])
-    if effective and abs(effective / recording.rate - 1) > 0.02:
-        recording.warnings.append(f"It is played at {recording.rate:g} Hz, but its timestamps say {effective:.5g} Hz.")
-    return recording
+    if failures:
+        raise CraniuxError(f"{path} needs as much room in {tempfile.gettempdir()} ({failures[0]}). Free some.")
+    streams = [_Stream(each, files.get(each["info"]["stream_id"])) for each in loaded if len(each["time_stamps"])]
+    return streams, errors.seen
 
 
 def _field(node: Any, name: str) -> Any:
@@ -56,31 +119,37 @@ def _field(node: Any, name: str) -> Any:
     return (node.get(name) or [""])[0] or "" if isinstance(node, dict) else ""
 
 
-def _is_signal(stream: dict[str, Any]) -> bool:
-    return _field(stream["info"], "channel_format") != "string" and float(_field(stream["info"], "nominal_srate")) > 0
-
-
-def _choose(path: Path, signals: list[dict[str, Any]], wanted: str) -> dict[str, Any]:
-    names = [_field(each["info"], "name") for each in signals]
+def _choose(path: Path, signals: list[_Stream], wanted: str) -> _Stream:
     if not signals:
         raise CraniuxError(f"{path} holds no samples of a stream with a regular rate. Is it whole?")
     if wanted:
-        keys = [(name.casefold(), str(each["info"]["stream_id"])) for name, each in zip(names, signals, strict=True)]
-        found = [each for each, key in zip(signals, keys, strict=True) if wanted.casefold() in key]
+        found = [each for each in signals if wanted.casefold() in (each.name.casefold(), str(each.number))]
         if not found:
-            raise unknown("stream", wanted, names, "stream")
+            raise unknown("stream", wanted, [each.name for each in signals], "stream")
     else:
-        found = [each for each in signals if _field(each["info"], "type").casefold() == "eeg"] or signals
+        found = [each for each in signals if each.type.casefold() == "eeg"] or signals
     if len(found) > 1:
-        choices = listing(f"{_field(each['info'], 'name')} ({each['info']['stream_id']})" for each in found)
+        choices = listing(f"{each.name} ({each.number})" for each in found)
         raise CraniuxError(f"{path} holds several signals: {choices}. Give one's name or number.", "stream")
     return found[0]
 
 
-def _markers(stream: dict[str, Any], times: Array, rate: float) -> list[Marker]:
-    markers = []
-    for time, row in zip(stream["time_stamps"], stream["time_series"], strict=True):
-        values = np.asarray(row).tolist()
-        data = {"stream": _field(stream["info"], "name"), **({"values": values} if len(values) > 1 else {})}
-        markers.append(Marker(nearest_sample(times, time, rate), label_of(values[0]), data=data))
-    return markers
+def _markers(stream: _Stream, signal: FittedStamps, notes: list[str]) -> list[Marker]:
+    decoder = MarkerDecoder(stream.name, stream.type, stream.labels, stream.is_regular)
+    stamps = fit_stamps(stream.stamps, stream.rate).times if stream.is_regular else stream.stamps
+    found = [
+        (first + row, label, data)
+        for first in range(0, len(stamps), _ROWS_AT_ONCE)
+        for row, label, data in decoder.decode(stream.rows[first : first + _ROWS_AT_ONCE])
+    ]
+    placed = signal.place(stamps[[row for row, _, _ in found]])
+    if outside := sum(sample is None for sample, _ in placed):
+        hint = " Is it on another clock?" * (outside == len(placed))
+        notes.append(f"{outside} markers of the stream {stream.name} lie outside the signal, and are left out.{hint}")
+    if moved := sum(in_break for _, in_break in placed):
+        notes.append(f"{moved} markers of the stream {stream.name} lie in a break, and are put at its end.")
+    return [
+        Marker(sample, label, data=data | ({"in_break": True} if in_break else {}))
+        for (_, label, data), (sample, in_break) in zip(found, placed, strict=True)
+        if sample is not None
+    ]

@@ -1,6 +1,7 @@
 """Reads and writes session files, and finds presets."""
 
 import datetime
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -51,6 +52,8 @@ def _parse(path: Path) -> dict[str, Any]:
         hint = "Text needs straight quotes, and a number a decimal point."
         if "\\" in text and ("escape" in str(error).lower() or "hex" in str(error)):
             hint = "Write a Windows path in single quotes, as in 'C:\\data\\run.edf'."
+        if (where := re.search(r"at line (\d+)", str(error))) and "\xa0" in text.split("\n")[int(where[1]) - 1]:
+            hint = f"Line {where[1]} holds a no-break space. Type a plain one in its place."
         raise CraniuxError(f"{path} is not valid TOML: {error}. {hint}") from None
     wire.check_nesting(table, str(path))
     version = table.pop("format_version", FORMAT_VERSION)

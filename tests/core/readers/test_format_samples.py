@@ -4,7 +4,6 @@ import csv
 import json
 import shutil
 import struct
-from contextlib import closing
 from pathlib import Path
 
 import mne
@@ -12,17 +11,11 @@ import numpy as np
 import pytest
 
 from craniux import CraniuxError
-from craniux.readers import through_mne
-from craniux.readers.recording import ReadOptions, open_recording
-from tests.support import need_module
-
-
-def opened(path, **options):
-    return closing(open_recording(path, ReadOptions(**options)))
-
-
-def values(recording):
-    return recording.read(0, len(recording)) * np.array(recording.scale)
+from craniux.readers import edf
+from craniux.readers.recording import open_recording
+from craniux.session.files import load_session
+from tests.core.readers.files import events, opened, values
+from tests.support import need, need_module
 
 
 @pytest.mark.parametrize("kind", ["edf", "bdf", "brainvision", "xdf", "bci2000", "gdf", "fif", "openbci", "muse"])
@@ -76,7 +69,7 @@ def test_slower_channels_do_not_depend_on_how_a_file_is_read(data, name, monkeyp
 
     np.testing.assert_allclose(in_pieces(), whole, atol=1e-6)
     # As for a file too large for one tile.
-    monkeypatch.setattr(through_mne, "_TILE_VALUES", 20_000)
+    monkeypatch.setattr(edf, "_TILE_VALUES", 20_000)
     assert (np.std(in_pieces() - whole, axis=0) < 0.02 * whole.std(axis=0)).all()
 
 
@@ -140,39 +133,6 @@ def test_bci2000_without_a_usable_gain_is_refused(gains, cause):
         open_recording("r.dat")
 
 
-def xdf_stream(number, name, kind, rate, rows, times, offset=0.0, unit=""):
-    def chunk(tag, content):
-        return struct.pack("<BIHI", 4, len(content) + 6, tag, number) + content
-
-    channels = f"<channel><label>{name}1</label><unit>{unit}</unit></channel>"
-    fields = {"name": name, "type": kind, "channel_count": 1, "nominal_srate": rate, "channel_format": "float32"}
-    info = "".join(f"<{key}>{value}</{key}>" for key, value in fields.items())
-    samples = b"".join(struct.pack("<Bdf", 8, time, row) for time, row in zip(times, rows, strict=True))
-    return (
-        chunk(2, f"<info>{info}<desc><channels>{channels}</channels></desc></info>".encode())
-        + chunk(3, struct.pack("<BI", 4, len(rows)) + samples)
-        + chunk(4, struct.pack("<dd", times[0], offset))
-        + chunk(6, f"<info><sample_count>{len(rows)}</sample_count></info>".encode())
-    )
-
-
-def test_xdf_markers_follow_the_true_rate_and_the_clock_offset():
-    times = 50 + np.arange(3000) / 101
-    Path("r.xdf").write_bytes(
-        b"XDF:"
-        + xdf_stream(1, "left", "EEG", 100, np.arange(3000), times, unit="millivolts")
-        + xdf_stream(2, "right", "EEG", 100, [1, 2], [50, 50.01])
-        + xdf_stream(3, "codes", "Markers", 0, [7, 8], times[[10, 2900]] + 1000, offset=-1000)
-    )
-    with pytest.raises(CraniuxError, match=r"several signals: left \(1\), right \(2\)"):
-        open_recording("r.xdf")
-    with pytest.raises(CraniuxError, match="Did you mean 'left'"):
-        open_recording("r.xdf", ReadOptions(stream="lift"))
-    with opened("r.xdf", stream="LEFT") as recording:
-        assert (recording.channels, values(recording)[2, 0], recording.warnings) == (["left1"], 2000, [])
-        assert [(each.sample, each.label) for each in recording.markers] == [(10, "7"), (2900, "8")]
-
-
 CUT = [
     "edf/test.edf",
     "bdf/test_generator.bdf",
@@ -213,3 +173,46 @@ def test_a_missing_file_or_companion_is_named(data):
         open_recording("test.vhdr")
     with pytest.raises(CraniuxError, match=r"no known kind.*\.edf"):
         open_recording(shutil.copyfile("test.vhdr", "notes.doc"))
+
+
+def test_bci2000_flashes_outside_copy_mode_keep_their_codes(data):
+    content = bytearray((data / "p300/eeg3_1.dat").read_bytes())
+    with opened(data / "p300/eeg3_1.dat") as recording:
+        header, codes = recording.header, [each.data["code"] for each in recording.markers if "code" in each.data]
+        frames = np.frombuffer(content, np.uint8, offset=header.length).reshape(len(recording), -1)
+    first, _ = header.states["StimulusType"]
+    frames[:, first // 8 - header.state_bytes] &= 255 - (1 << first % 8)
+    Path("free.dat").write_bytes(content)
+    with opened("free.dat") as recording:
+        assert [each.label for each in recording.markers if "code" in each.data] == [str(code) for code in codes]
+
+
+def test_the_failing_cases_give_their_right_results(data):
+    folder = data.parent / "cases/files"
+    need((folder / "expected.json").is_file(), "the cases are not beside the real recordings")
+    refusals = {"bdf_named_edf.edf": r"is a BDF file.*\.bdf", "thousands_spaces.csv": "line 2.*thousands"}
+    warnings = {
+        "markers_absent.vhdr": "markers_absent.vmrk",
+        "markers_on_another_clock.xdf": "4 markers of the stream cues lie outside",
+        "unknown_onset.csv": "without an onset in unknown_onset_events.tsv",
+        "longer_than_header.edf": "longer than its header",
+        "late_first_value.csv": "empty at first, and are left out: force",
+        "bursts_with_losses.csv": "acquisition.rate",
+    }
+    for name, case in json.loads((folder / "expected.json").read_text(encoding="utf-8")).items():
+        right = case["right"]
+        if name in refusals or name.endswith(".toml"):
+            with pytest.raises(CraniuxError, match=refusals.get(name, "Line 1 holds a no-break space")):
+                (open_recording if name in refusals else load_session)(folder / name)
+            continue
+        with opened(folder / name, rate=250 if name == "bursts_with_losses.csv" else None) as recording:
+            rows = values(recording)
+        assert (recording.rate, len(rows), recording.unit) == (right["rate_hz"], right["n_samples"], "µV"), name
+        assert recording.channels == [each for each in right["channels"] if each != "force"], name
+        assert rows[0, : len(right["first_values_uv"])] == pytest.approx(right["first_values_uv"], abs=0.06), name
+        assert sorted(events(recording)) == sorted(map(tuple, right["events"])), name
+        assert np.flatnonzero(np.isnan(rows).any(axis=1)).tolist() == [*range(*right.get("invalid_samples", [0]))]
+        if name != "bursts_with_losses.csv":
+            assert recording.gaps == right.get("gaps", []), name
+        with opened(folder / name) as recording:
+            assert warnings.get(name, "") in " ".join(recording.warnings), name

@@ -183,7 +183,7 @@ def test_bids_events_beside_a_recording_replace_its_own(delimiter, decimal, enco
     assert [each.label for each in played(signal, "sub-02_task-a_eeg.csv", rate=100)[0].markers] == ["9"]
     path.write_text("onset\tduration\n500\t0\n")
     assert "outside the signal" in played(signal, rate=100, events=str(path))[0].warnings[0]
-    for text, cause in (("start\tduration\n1\t2", "column 'onset'"), ("onset\tvalue\n1\t1\nn/a\t2\n3\t1", "line 3")):
+    for text, cause in (("start\tduration\n1\t2", "column 'onset'"), ("onset\tvalue\n1\t1\n\t2\n3\t1", "line 3")):
         path.write_text(text)
         with pytest.raises(CraniuxError, match=cause):
             played(signal, "sub-01_task-a_eeg.csv", rate=100)

@@ -1,0 +1,56 @@
+"""What the samples of an LSL stream mean, live or in an XDF file."""
+
+from typing import Any
+
+import numpy as np
+
+from craniux.readers.recording import label_of
+
+Decoded = tuple[int, str, dict[str, Any]]
+
+
+def lsl_unit(stated: str) -> str:
+    """MNE-LSL states a power of ten of volts."""
+    return {"0": "V", "-3": "mV", "-6": "µV", "-9": "nV"}.get(stated.strip(), stated)
+
+
+class MarkerDecoder:
+    """A sample of an irregular stream is a marker. In a regular one of numbers, a change to other than 0 is.
+
+    MNE-LSL's annotations have a channel for each label. The one that is meant holds the duration, or -1 for none.
+    """
+
+    def __init__(self, name: str, kind: str, labels: list[str], is_regular: bool) -> None:
+        self._name, self._labels, self._is_regular = name, labels, is_regular
+        self._is_one_hot = kind.casefold() == "annotations" and all(labels)
+        self._before: Any = None
+
+    def decode(self, rows: Any) -> list[Decoded]:
+        """The row, the label and the data of each marker in the stream's next rows."""
+        is_numeric = isinstance(rows, np.ndarray) and rows.dtype.kind in "iuf"
+        if not len(rows):
+            return []
+        if is_numeric and self._is_one_hot:
+            return [
+                (row, self._labels[channel], {"stream": self._name, "seconds": max(0.0, float(rows[row, channel]))})
+                for row, channel in np.argwhere(rows).tolist()
+            ]
+        if is_numeric and self._is_regular:
+            return self._changes(np.nan_to_num(rows))
+        return [self._sample(row, list(values)) for row, values in enumerate(rows.tolist() if is_numeric else rows)]
+
+    def _sample(self, row: int, values: list[Any]) -> Decoded:
+        values = [each.decode(errors="replace") if isinstance(each, bytes) else each for each in values]
+        return row, label_of(values[0]), {"stream": self._name, **({"values": values} if len(values) > 1 else {})}
+
+    def _changes(self, rows: Any) -> list[Decoded]:
+        before = np.concatenate([rows[:1] if self._before is None else self._before, rows[:-1]])
+        self._before = rows[-1:].copy()
+        return [
+            (
+                row,
+                label_of(rows[row, channel].item()),
+                {"stream": self._name, "channel": self._labels[channel] or channel + 1},
+            )
+            for row, channel in np.argwhere((rows != before) & (rows != 0)).tolist()
+        ]
