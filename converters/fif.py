@@ -19,7 +19,7 @@ def to_fif(run: Run, path: Path, progress: Progress) -> None:
     class Counted(RunRaw):
         def _read_segment_file(self, data: Array, *arguments: Any, **named: Any) -> None:
             RunRaw._read_segment_file(self, data, *arguments, **named)  # noqa: SLF001
-            progress(data.size)
+            progress(data.shape[1] * run.raw.shape[1])
 
     precision = "single" if np.can_cast(run.raw.dtype, np.float32) else "double"
     seconds = max(1, min(len(run.raw), PIECE_VALUES // 8 // run.raw.shape[1])) / run.rate

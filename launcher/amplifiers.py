@@ -43,8 +43,7 @@ def try_source(config: SessionConfig, seconds: float) -> dict[str, Any]:
     signal, is_live = chain.source_signal, isinstance(chain.engine, LiveSource)
     result = {"source_channels": list(chain.slots[""].source_channels), "rate": signal.rate, "unit": signal.unit}
     result["warnings"] = [text for kind, text in chain.activity.events if kind == "warning"]
-    if not is_live:
-        chain.engine.close()
+    chain.slots[""].close_source()
     if not seconds:
         return result
     feed = Feed(chain.engine, signal, lambda: None) if is_live else None

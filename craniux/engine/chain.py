@@ -10,6 +10,7 @@ import numpy as np
 
 from craniux.engine.block import Array
 from craniux.engine.framework_side import Activity, Job
+from craniux.engine.further_sources import prepare_further_sources
 from craniux.engine.level_history import LevelHistory
 from craniux.engine.naming import named
 from craniux.engine.slot import Slot
@@ -124,6 +125,8 @@ class Chain:
         with slot.blamed():
             if signal:
                 component.input_signal = signal
+            elif not component.has_signal:
+                raise CraniuxError("It gives markers alone. Name it under acquisition.further_sources.")
             described = component.preflight(signal) if signal else component.preflight()
             if component.kind != "application":
                 if not isinstance(described, Signal):
@@ -139,6 +142,8 @@ class Chain:
             if component.kind == "processing":
                 component.control = np.zeros(len(described.channels))
             component.configure()
+        if not signal:
+            prepare_further_sources(slot, self.slots.keys(), self.seed)
         slot.side.produced.clear()
         slot.state()
 

@@ -163,7 +163,8 @@ class Output(Declaration[Any]):
     """A result. Assign it in a block, and that value is recorded, plotted and sent on to the next role.
 
     `axes` names the dimensions. `plot` is `traces`, `bars`, `image`, `text`, empty for none, or the name of a
-    special panel. With `rate`, the value is rows of a stream of its own. `send=False` keeps it off the ring.
+    special panel. With `rate`, the value is rows of a stream of its own, whose columns
+    may have `channel_names` and `channel_units`. `send=False` keeps it off the ring.
     A `view_only` output is neither recorded nor sent; compute it only if `self.watched`.
     """
 
@@ -177,7 +178,10 @@ class Output(Declaration[Any]):
         rate: float = 0.0,
         send: bool = True,
         view_only: bool = False,
+        channel_names: Sequence[str] = (),
+        channel_units: Sequence[str] = (),
     ) -> None:
+        self.channel_names, self.channel_units = list(channel_names), list(channel_units)
         self.help, self.unit, self.axes, self.plot, self.rate = help, unit, list(axes), plot, rate
         self.send, self.view_only = send and not view_only, view_only
 
@@ -185,7 +189,9 @@ class Output(Declaration[Any]):
         vars(instance)[self.name] = framework_side(instance).produced[self.name] = value
 
     def describe(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("help", "unit", "axes", "plot", "rate", "send", "view_only")}
+        names = ["help", "unit", "axes", "plot", "rate", "send", "view_only"]
+        names += [name for name in ("channel_names", "channel_units") if getattr(self, name)]
+        return {name: getattr(self, name) for name in names}
 
 
 class Model(Declaration[dict[str, Any] | None]):

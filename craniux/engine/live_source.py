@@ -1,6 +1,7 @@
 """Sources that deliver samples at their own pace, and the bounded buffer between them and the ring."""
 
 import logging
+import math
 import threading
 import time
 from collections import deque
@@ -16,10 +17,13 @@ from craniux.engine.declarations import Param
 from craniux.engine.outages import Arrival, OutageWatch, outage_clock
 from craniux.engine.roles import Acquisition
 from craniux.errors import CraniuxError
+from craniux.numerics.live_stamps import StampClock
 from craniux.signals import Signal
 
 MAX_BUFFER_BYTES = 128 * 1024 * 1024
 _RETRY_SECONDS = 0.5
+# For so long, a source that is being opened for the first time is not yet silent.
+_OPENING_SECONDS = 5.0
 # A `receive` that took longer was held up, and what it then finds has waited.
 _HELD_UP_SECONDS = 0.35
 # A backlog comes in one burst. What comes later than this is new.
@@ -74,12 +78,27 @@ class LiveSource(Acquisition):
         """Set outputs for a block, such as counts of packets. This alone runs in the loop."""
 
     def push(self, samples: Array, lost: int = 0, **streams: Array) -> None:
-        """Hand over samples x channels, after `lost` that never came. `streams` are rows for outputs with a rate."""
+        """Hand over samples x channels, after `lost` that never came.
+
+        `streams` are rows for outputs with a rate. The first row of each was taken with the first of these samples.
+        """
         self._feed.push(samples, lost, streams)
 
     def push_marker(self, label: str, offset: int = 0, duration: int = 0, **data: Any) -> None:
         """Mark the sample `offset` from the next one to be pushed; negative for one that was pushed already."""
         self._feed.push_marker(Marker(offset, label, "marker", duration, data))
+
+    def push_marker_at(self, label: str, seconds: float, **data: Any) -> None:
+        """For a further source without a signal: mark this time, which is as `time.perf_counter` gives it."""
+        self._feed.push_timed_marker(seconds, Marker(0, label, "marker", 0, data))
+
+    def note_taken(self, seconds: float) -> None:
+        """When the last sample of the next `push` was taken, by `time.perf_counter`. Otherwise its arrival counts."""
+        self._feed.taken_at = seconds
+
+    def set_alarms(self, alarms: list[str]) -> None:
+        """What the experimenter should see for as long as it lasts, though samples come."""
+        self._feed.alarms = alarms
 
     def explain_silence(self, cause: str) -> None:
         """Say why nothing is pushed. It is shown if the silence lasts."""
@@ -117,11 +136,27 @@ class _Packet:
     # Whether `lost` is by the clock, and how many samples earlier the loss may lie.
     estimated: bool = False
     within: int = 0
+    # For each stream with a rate: at which of these samples each row was taken.
+    stream_samples: dict[str, Array] = field(default_factory=dict)
+    # In a timed feed: when the last sample was said to be taken, when the first one was, and the time between two.
+    taken_at: float = 0.0
+    began: float = 0.0
+    period: float = 0.0
+
+    def take_rows(self, name: str, count: int) -> tuple[Array, Array | None]:
+        """A stream's rows among the next `count` samples, and their samples. With the last sample go all the rest."""
+        rows, at = self.streams[name], self.stream_samples.get(name)
+        taken = len(rows) if count >= len(self.samples) else 0 if at is None else int(np.searchsorted(at, count - 1e-6))
+        self.streams[name] = rows[taken:]
+        if at is None:
+            return rows[:taken], None
+        self.stream_samples[name] = at[taken:] - count
+        return rows[:taken], at[:taken]
 
 
 @dataclass
 class Delivery:
-    """One block's worth of a feed."""
+    """One block's worth of a feed. `stream_samples`, `began` and `period` are as in a packet."""
 
     samples: Array
     arrived_ns: int
@@ -130,23 +165,33 @@ class Delivery:
     streams: dict[str, Array] = field(default_factory=dict)
     estimated: bool = False
     within: int = 0
+    stream_samples: dict[str, Array] = field(default_factory=dict)
+    began: float = 0.0
+    period: float = 0.0
 
 
 class Feed:
-    """Drains a live source on a thread, so that the source is never kept waiting."""
+    """Drains a live source on a thread, so that the source is never kept waiting.
 
-    def __init__(self, source: LiveSource, signal: Signal, wake: Callable[[], None]) -> None:
+    A `timed` one also estimates when each sample was taken, by which several sources are aligned.
+    """
+
+    def __init__(self, source: LiveSource, signal: Signal, wake: Callable[[], None], timed: bool = False) -> None:
         source.attach_feed(self)
         self._source, self._signal, self._wake = source, signal, wake
         self._lock = threading.Lock()
         self._packets: deque[_Packet] = deque()
         self._markers: deque[Marker] = deque(maxlen=100_000)
+        self._timed_markers: deque[tuple[float, Marker]] = deque(maxlen=100_000)
+        self._clock = StampClock(signal.rate) if timed else None
+        self.taken_at: float | None = None
+        self.alarms: list[str] = []
         self._pushed = self._taken = self._lost = 0
         self.keeping = False
         # It is given what is not kept: markers, and samples with whether some were lost before them.
         self.onlooker: Callable[[tuple[Array, bool] | Marker], None] | None = None
         self.kilohms: Array = np.full(signal.size, np.nan)
-        self._last_arrival_ns = time.perf_counter_ns()
+        self._last_arrival_ns = time.perf_counter_ns() + round(_OPENING_SECONDS * 1e9)
         self._last_arrival = outage_clock()
         self._first_arrival_ns = self._since_first = 0
         self._outages: OutageWatch[_Packet] = OutageWatch(signal.rate)
@@ -171,7 +216,7 @@ class Feed:
     @property
     def problem(self) -> str:
         """Why no samples come; empty while they do."""
-        if not self._error and self._silent_too_long(time.perf_counter_ns()):
+        if not self._error and self._source.has_signal and self._silent_too_long(time.perf_counter_ns()):
             return (
                 f"The source sends no samples. {self.silence_cause or 'Check that it is on and streams to this host.'}"
             )
@@ -208,10 +253,12 @@ class Feed:
             self._outages = OutageWatch(self._signal.rate)
             self._packets.clear()
             self._markers.clear()
+            self._timed_markers.clear()
+            self._restart_clock()
             self._taken, self._lost = self._pushed, 0
 
     def push(self, samples: Array, lost: int, streams: dict[str, Array]) -> None:
-        now, signal = time.perf_counter_ns(), self._signal
+        now, signal, taken_at, self.taken_at = time.perf_counter_ns(), self._signal, self.taken_at, None
         if samples.ndim != 2 or samples.shape[1] != len(signal.channels):
             raise CraniuxError(
                 f"The source now sends samples of shape {samples.shape}, but began with {len(signal.channels)} "
@@ -235,6 +282,10 @@ class Feed:
                     onlooker((samples.copy(), bool(lost)))
                 return
             was_ready, packet = self.ready, _Packet(samples.copy(), now, lost, streams, age, reconnected)
+            packet.taken_at = taken_at or now / 1e9
+            for name, rows in streams.items():
+                if rate := self._source.declared_outputs[name].rate:
+                    packet.stream_samples[name] = np.arange(len(rows)) * (signal.rate / rate)
             if self._away_since_ns is not None:
                 away = (now - self._away_since_ns) / 1e9 - max(age, len(samples) / signal.rate)
                 packet.lost, packet.estimated, self._away_since_ns = max(1, round(away * signal.rate)), True, None
@@ -262,7 +313,15 @@ class Feed:
                 packet.age = arrival.age + arrival.samples / self._signal.rate
             self._buffer(packet)
 
+    def _restart_clock(self) -> None:
+        self._clock = self._clock and StampClock(self._signal.rate, self._clock.period)
+
     def _buffer(self, packet: _Packet) -> None:
+        if packet.lost:
+            self._restart_clock()
+        if self._clock:
+            self._clock.observe(self._pushed + len(packet.samples) - 1, packet.taken_at)
+            packet.began, packet.period = self._clock.time_of(self._pushed), self._clock.period
         self._packets.append(packet)
         self._pushed += len(packet.samples)
         room = self._room(packet.samples)
@@ -322,6 +381,26 @@ class Feed:
             elif onlooker := self.onlooker:
                 onlooker(marker)
 
+    def push_timed_marker(self, seconds: float, marker: Marker) -> None:
+        with self._lock:
+            if self.keeping:
+                self._timed_markers.append((seconds, marker))
+
+    def take_timed_markers(self, before: float) -> list[tuple[float, Marker]]:
+        with self._lock:
+            due = [each for each in self._timed_markers if each[0] < before]
+            for each in due:
+                self._timed_markers.remove(each)
+        return due
+
+    def taken_before(self, seconds: float) -> int:
+        """How many samples of a timed feed's oldest packet were."""
+        with self._lock:
+            if not self._packets:
+                return 0
+            oldest = self._packets[0]
+            return min(len(oldest.samples), max(0, math.ceil((seconds - oldest.began) / oldest.period)))
+
     def take(self, first_sample: int, most: int | None = None) -> Delivery:
         """The next block, with its markers counted so that it starts at `first_sample`.
 
@@ -330,30 +409,39 @@ class Feed:
         """
         pieces: list[Array] = []
         streams: dict[str, list[Array]] = {}
+        stream_samples: dict[str, list[Array]] = {}
         with self._lock:
             lost, self._lost = self._lost, 0
             wanted = size = most or self._signal.block_size
-            estimated, within = self._packets[0].estimated, self._packets[0].within
+            first = self._packets[0]
+            estimated, within, began, period = first.estimated, first.within, first.began, first.period
             while wanted and not (pieces and self._packets[0].lost):
                 packet = self._packets[0]
                 pieces.append(packet.samples[:wanted])
+                for name in packet.streams:
+                    rows, at = packet.take_rows(name, len(pieces[-1]))
+                    if len(rows):
+                        streams.setdefault(name, []).append(rows)
+                    if len(rows) and at is not None:
+                        stream_samples.setdefault(name, []).append(at + (size - wanted))
+                packet.began += len(pieces[-1]) * packet.period
                 packet.samples = packet.samples[wanted:]
                 lost, packet.lost, packet.estimated, packet.within = lost + packet.lost, 0, False, 0
                 wanted -= len(pieces[-1])
                 packet.age -= len(pieces[-1]) / self._signal.rate
                 if not len(packet.samples):
-                    for name, rows in self._packets.popleft().streams.items():
-                        streams.setdefault(name, []).append(rows)
+                    self._packets.popleft()
             markers = list(self._markers)
             self._markers.clear()
             for marker in markers:
                 marker.sample += first_sample - self._taken
             self._taken += size - wanted
         samples = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-        joined = {name: np.concatenate(rows) for name, rows in streams.items()}
-        return Delivery(
-            samples, packet.arrived_ns - round(max(0.0, packet.age) * 1e9), lost, markers, joined, estimated, within
+        joined, joined_at = (
+            {name: np.concatenate(rows) for name, rows in each.items()} for each in (streams, stream_samples)
         )
+        arrived_ns = packet.arrived_ns - round(max(0.0, packet.age) * 1e9)
+        return Delivery(samples, arrived_ns, lost, markers, joined, estimated, within, joined_at, began, period)
 
     def close(self) -> None:
         self._closing.set()
@@ -364,6 +452,8 @@ class Feed:
             try:
                 self._source.open()
                 self._active_at = time.monotonic()
+                if not self._first_arrival_ns:
+                    self._last_arrival_ns = time.perf_counter_ns()
                 while not self._closing.is_set():
                     self._source.receive()
                     self._notice_hold_up()

@@ -13,6 +13,8 @@ from craniux.engine.framework_side import framework_side
 from craniux.scene import Shape, Stimulus
 from craniux.signals import Signal
 
+# After the name of a source's stream, this names the output with the time of each of its rows.
+TIMES = "_times"
 ROLES = ("acquisition", "processing", "application")
 
 
@@ -27,6 +29,8 @@ class Acquisition(Component):
     """A source that makes samples when asked, such as a simulator or a file. The framework paces it."""
 
     kind = "acquisition"
+    has_signal: ClassVar[bool] = True
+    """False for a source of markers alone, which can only be a further source."""
 
     exclude: Param[list[str]] = Param(
         [], "Channels to leave out of processing. They are still recorded.", kind=list[str], live=True
@@ -38,6 +42,11 @@ class Acquisition(Component):
         {},
         "[x, y, z] by new name, toward the right ear, the nose and the top. A 10-10 name needs none.",
         kind=dict[str, list[float]],
+    )
+    further_sources: Param[dict[str, dict[str, Any]]] = Param(
+        {},
+        "Sources beside this one, each a name with an `engine` and its parameters.",
+        kind=dict[str, dict[str, Any]],
     )
     electrode_kind = Param(
         "auto",
@@ -66,6 +75,20 @@ class Acquisition(Component):
 
     def close(self) -> None:
         """Release files and connections."""
+
+    def add_output(self, name: str, output: Output) -> None:
+        """In preflight: declare an output that depends on the hardware or the file. A stream gets `NAME_times` too."""
+        times = Output(f"When each row of {name} was taken, on the clock of the main samples.", unit="s", plot="")
+        times.rate, times.send = output.rate, output.send
+        added = {name: output, name + TIMES: times} if output.rate else {name: output}
+        vars(self)["declared_outputs"] = {**self.declared_outputs, **added}
+
+    def set_output(self, name: str, value: Any, times: Array | None = None) -> None:
+        """Give such an output its value for this block. A stream's `times` are in seconds, as `block.time` is."""
+        produced = framework_side(self).produced
+        produced[name] = value
+        if times is not None:
+            produced[name + TIMES] = times
 
 
 class Stage(Component):

@@ -24,7 +24,7 @@ from craniux.messages.snapshots import PartState
 from craniux.signals import Signal
 from craniux.text import resolve_path
 
-_GIVEN_BY_FRAMEWORK = {"input_signal", "watched", "evaluating", "device_ids"}
+_GIVEN_BY_FRAMEWORK = {"input_signal", "watched", "evaluating", "device_ids", "declared_outputs"}
 
 
 class Slot:
@@ -39,6 +39,7 @@ class Slot:
         self.levels: TrainedLevels | None = None
         # A source's own names for its channels.
         self.source_channels: tuple[str, ...] = ()
+        self.further: dict[str, Slot] = {}
         with self.blamed(default_key="" if self.id else "engine"):
             loaded: Any = config.get("stand_in") or registry.load(config["kind"], self.reference)
         with self.blamed():
@@ -72,6 +73,17 @@ class Slot:
             many = isinstance(value, list)
             resolved = [str(resolve_path(each, folder)) for each in (value if many else [value])]
             setattr(self.component, name, resolved if many else resolved[0])
+
+    def close_further(self) -> None:
+        """A live one is closed by its feed."""
+        for each in self.further.values():
+            if not isinstance(each.component, LiveSource):
+                each.component.close()
+
+    def close_source(self) -> None:
+        self.close_further()
+        if not isinstance(self.component, LiveSource):
+            self.component.close()
 
     def parameters(self) -> dict[str, Any]:
         return {name: getattr(self.component, name) for name in self.component.declared_parameters}
@@ -110,7 +122,7 @@ class Slot:
             kind=declared["kind"],
             help=declared["help"],
             parameters=declared["parameters"],
-            outputs=declared["outputs"],
+            outputs={name: each.describe() for name, each in component.declared_outputs.items()},
             models=declared["models"],
             actions=declared["actions"],
             input=given and given.to_dict(),

@@ -58,7 +58,9 @@ def evaluation_config(session: str | Path | SessionConfig, changes: Mapping[str,
         raise CraniuxError(
             f"'{base.name}' names no scorer. Add [evaluate] with scorer = \"...\", or use a preset that has one."
         )
-    config = base.changed({"acquisition.engine": "playback", "application.devices": [], **base.evaluate.set})
+    # A run that had further sources brings them along.
+    plain = {"acquisition.engine": "playback", "acquisition.further_sources": {}, "application.devices": []}
+    config = base.changed({**plain, **base.evaluate.set})
     return config.changed({**changes, "acquisition.file": first})
 
 
@@ -117,6 +119,8 @@ class Evaluator:
         while (block := ring.read()) is not None:
             # The recording's kinematics are labels, so they reach the decoder only as feedback.
             produced = source.side.take_produced()
+            declared = source.component.declared_outputs
+            source.side.produced = {name: value for name, value in produced.items() if declared[name].rate}
             block.values = {**produced.pop("labels", {}), **produced}
             with self._slot.blamed():
                 labels = self.scorer.label(block, training)

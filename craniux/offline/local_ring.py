@@ -80,7 +80,8 @@ class LocalRing:
         evaluating: bool = False,
     ) -> None:
         self.chains = build_chains(config, seed, roles, evaluating)
-        if isinstance(self.chains["acquisition"].engine, LiveSource):
+        source = self.chains["acquisition"].slots[""]
+        if any(isinstance(each.component, LiveSource) for each in (source, *source.further.values())):
             raise CraniuxError("A live source needs the ring. Use a simulator or playback here.", "acquisition.engine")
         self.steppers = {role: Stepper(chain) for role, chain in self.chains.items()}
         self.producer = BlockProducer(
@@ -136,4 +137,4 @@ class LocalRing:
         return {name: value for chain in self.chains.values() for name, value in chain.results().items()}
 
     def close(self) -> None:
-        self.chains["acquisition"].engine.close()
+        self.chains["acquisition"].slots[""].close_source()

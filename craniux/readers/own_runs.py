@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from craniux.engine.block import Marker
-from craniux.readers.recording import ReadOptions, Recording
+from craniux.engine.declarations import Output
+from craniux.readers.recording import ReadOptions, RecordedStream, Recording
 from craniux.recording.rows import Cursor, variable_rows
 from craniux.recording.run import Run
 
@@ -31,6 +32,10 @@ class RunRecording(Recording):
             gaps=[each.sample for each in run.events("gap")],
             warnings=[f"{path.name} is marked as bad: {reason}"] if (reason := run.attributes.get("bad")) else [],
         )
+        outputs = run.declared("outputs")
+        self.streams = {
+            name: RecordedStream(Output(**outputs[each.key]), each, each.times) for name, each in run.streams.items()
+        }
         declared = run.description("application")[0]["outputs"] if run.description("application") else {}
         self._names = [name for name, each in declared.items() if each["send"] and f"application.{name}" in run.sampled]
         self._cursors: dict[str, Cursor] = {}

@@ -8,6 +8,7 @@ from typing import Any
 
 from craniux.engine import registry
 from craniux.engine.block import Array, Marker
+from craniux.engine.declarations import Output
 from craniux.errors import CraniuxError, listing, unknown
 from craniux.readers.bids import events_beside, read_events
 
@@ -20,6 +21,15 @@ class ReadOptions:
     stream: str = ""
     unit: str = ""
     events: str = ""
+
+
+@dataclass
+class RecordedStream:
+    """A signal beside the main one. `rows` can be sliced, and `times` are seconds from the main one's first sample."""
+
+    declared: Output
+    rows: Any
+    times: Array
 
 
 @dataclass
@@ -43,6 +53,7 @@ class Recording:
     structure: set[str] = field(default_factory=set)
     gaps: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    streams: dict[str, RecordedStream] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)

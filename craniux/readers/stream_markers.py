@@ -6,6 +6,8 @@ import numpy as np
 
 from craniux.readers.recording import label_of
 
+_SILENCE_SECONDS = 0.12
+
 Decoded = tuple[int, str, dict[str, Any]]
 
 
@@ -17,15 +19,18 @@ def lsl_unit(stated: str) -> str:
 class MarkerDecoder:
     """A sample of an irregular stream is a marker. In a regular one of numbers, a change to other than 0 is.
 
+    Many streams state a rate that they do not keep, so a sample that comes after a silence is a change too.
+
     MNE-LSL's annotations have a channel for each label. The one that is meant holds the duration, or -1 for none.
     """
 
-    def __init__(self, name: str, kind: str, labels: list[str], is_regular: bool) -> None:
-        self._name, self._labels, self._is_regular = name, labels, is_regular
+    def __init__(self, name: str, kind: str, labels: list[str]) -> None:
+        self._name, self._labels = name, labels
         self._is_one_hot = kind.casefold() == "annotations" and all(labels)
         self._before: Any = None
+        self._last_stamp = -np.inf
 
-    def decode(self, rows: Any) -> list[Decoded]:
+    def decode(self, rows: Any, stamps: Any, rate: float) -> list[Decoded]:
         """The row, the label and the data of each marker in the stream's next rows."""
         is_numeric = isinstance(rows, np.ndarray) and rows.dtype.kind in "iuf"
         if not len(rows):
@@ -35,16 +40,19 @@ class MarkerDecoder:
                 (row, self._labels[channel], {"stream": self._name, "seconds": max(0.0, float(rows[row, channel]))})
                 for row, channel in np.argwhere(rows).tolist()
             ]
-        if is_numeric and self._is_regular:
-            return self._changes(np.nan_to_num(rows))
+        if is_numeric and rate > 0:
+            silences = np.diff(stamps, prepend=self._last_stamp) > max(_SILENCE_SECONDS, 3 / rate)
+            self._last_stamp = stamps[-1]
+            return self._changes(np.nan_to_num(rows), silences)
         return [self._sample(row, list(values)) for row, values in enumerate(rows.tolist() if is_numeric else rows)]
 
     def _sample(self, row: int, values: list[Any]) -> Decoded:
         values = [each.decode(errors="replace") if isinstance(each, bytes) else each for each in values]
         return row, label_of(values[0]), {"stream": self._name, **({"values": values} if len(values) > 1 else {})}
 
-    def _changes(self, rows: Any) -> list[Decoded]:
+    def _changes(self, rows: Any, silences: Any) -> list[Decoded]:
         before = np.concatenate([rows[:1] if self._before is None else self._before, rows[:-1]])
+        before[silences] = 0
         self._before = rows[-1:].copy()
         return [
             (

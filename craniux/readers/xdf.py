@@ -135,12 +135,16 @@ def _choose(path: Path, signals: list[_Stream], wanted: str) -> _Stream:
 
 
 def _markers(stream: _Stream, signal: FittedStamps, notes: list[str]) -> list[Marker]:
-    decoder = MarkerDecoder(stream.name, stream.type, stream.labels, stream.is_regular)
+    decoder = MarkerDecoder(stream.name, stream.type, stream.labels)
     stamps = fit_stamps(stream.stamps, stream.rate).times if stream.is_regular else stream.stamps
     found = [
         (first + row, label, data)
         for first in range(0, len(stamps), _ROWS_AT_ONCE)
-        for row, label, data in decoder.decode(stream.rows[first : first + _ROWS_AT_ONCE])
+        for row, label, data in decoder.decode(
+            stream.rows[first : first + _ROWS_AT_ONCE],
+            stamps[first : first + _ROWS_AT_ONCE],
+            stream.rate * stream.is_regular,
+        )
     ]
     placed = signal.place(stamps[[row for row, _, _ in found]])
     if outside := sum(sample is None for sample, _ in placed):
@@ -149,7 +153,12 @@ def _markers(stream: _Stream, signal: FittedStamps, notes: list[str]) -> list[Ma
     if moved := sum(in_break for _, in_break in placed):
         notes.append(f"{moved} markers of the stream {stream.name} lie in a break, and are put at its end.")
     return [
-        Marker(sample, label, data=data | ({"in_break": True} if in_break else {}))
+        Marker(
+            sample,
+            label,
+            duration=round(data.pop("seconds", 0) * signal.rate),
+            data=data | ({"in_break": True} if in_break else {}),
+        )
         for (_, label, data), (sample, in_break) in zip(found, placed, strict=True)
         if sample is not None
     ]

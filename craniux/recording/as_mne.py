@@ -14,6 +14,7 @@ from craniux.numerics.montage import HEAD_RADIUS_METRES
 from craniux.recording.annotations import annotations, distinct_names, start_time
 from craniux.recording.events import MarkedSignal
 from craniux.recording.opening import open_file
+from craniux.recording.resampling import ResampledStream
 from craniux.signals import VOLTS
 
 
@@ -31,7 +32,12 @@ class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
         if not len(run.raw):
             raise CraniuxError(f"{run.path} holds no samples, and MNE needs some.")
         types = [_channel_type(*each, channel_type) for each in zip(run.channels, run.channel_units, strict=True)]
-        info = mne.create_info(distinct_names(run.channels), run.rate, types)
+        streams = [ResampledStream.of(name, each, run.rate) for name, each in run.streams.items()]
+        types += [
+            _channel_type(*each, "misc") for stream in streams for each in zip(stream.names, stream.units, strict=True)
+        ]
+        names = [*run.channels, *(name for stream in streams for name in stream.names)]
+        info = mne.create_info(distinct_names(names), run.rate, types)
         if started := start_time(run):
             info.set_meas_date(started.astimezone(datetime.UTC))
         if subject := run.attributes.get("subject"):
@@ -41,7 +47,7 @@ class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
             info,
             last_samps=[len(run.raw) - 1],
             filenames=[run.path.absolute()],
-            raw_extras=[{"factors": factors}],
+            raw_extras=[{"factors": factors, "streams": streams}],
             verbose="warning",
         )
         self._place_channels(run.positions)
@@ -49,12 +55,12 @@ class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
             self.set_annotations(mne.Annotations(*map(list, zip(*found, strict=True))), emit_warning=False)
 
     def _place_channels(self, positions: Array) -> None:
-        channels = [*zip(self.ch_names, self.get_channel_types(), positions * HEAD_RADIUS_METRES, strict=True)]
+        channels = [*zip(self.ch_names, self.get_channel_types(), positions * HEAD_RADIUS_METRES, strict=False)]
         if placed := {name: at for name, kind, at in channels if kind == "eeg" and np.isfinite(at).all()}:
             montage = mne.channels.make_dig_montage(placed, coord_frame="head")
             self.set_montage(montage, on_missing="ignore", verbose="error")
         # A montage leaves out the other types, such as EOG.
-        for described, (_, _, at) in zip(self.info["chs"], channels, strict=True):
+        for described, (_, _, at) in zip(self.info["chs"], channels, strict=False):
             described["loc"][:3] = at
 
     def _read_segment_file(
@@ -63,5 +69,7 @@ class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
         """The method by which MNE reads every format lazily."""
         with open_file(Path(self.filenames[file])) as opened:
             rows = opened["acquisition/raw"][start:stop]
-        signal = np.multiply(rows, self._raw_extras[file]["factors"], dtype=np.float64).T[picks]
+            further = [each.read(opened, start, stop) for each in self._raw_extras[file]["streams"]]
+        signal = np.multiply(rows, self._raw_extras[file]["factors"], dtype=np.float64)
+        signal = (np.hstack([signal, *further]) if further else signal).T[picks]
         data[:] = signal * calibration if mixing is None else mixing @ signal

@@ -131,9 +131,17 @@ class Series:
         self.columns = {"block": Column(group, "block", np.int64)}
         self._layout: tuple[Any, ...] | None = None
         self._values: list[Any] = []
+        self._pieces: list[tuple[int, Array]] = []
         self._pending_bytes = 0
 
     def add(self, block: int, value: Any) -> None:
+        if self._stream and self._is_like_the_rest(value):
+            self._pieces.append((block, value))
+            self._pending_bytes += value.nbytes
+            if len(self._pieces) >= _FLUSH_ROWS or self._pending_bytes >= _FLUSH_BYTES:
+                self.flush()
+            return
+        self._write_pieces()
         rows = value if self._stream and isinstance(value, np.ndarray | list) and np.ndim(value) else [value]
         for row in rows:
             self.columns["block"].add(block)
@@ -142,7 +150,20 @@ class Series:
         if len(self._values) >= _FLUSH_ROWS or self._pending_bytes >= _FLUSH_BYTES:
             self.flush()
 
+    def _is_like_the_rest(self, value: Any) -> bool:
+        """Then its rows need not be looked at one by one, which a stream of 30 kHz could not afford."""
+        if self._values or not (isinstance(value, np.ndarray) and value.ndim and value.dtype.kind == "f"):
+            return False
+        return self._layout == ("numbers", value.shape[1:], False)
+
+    def _write_pieces(self) -> None:
+        if pieces := self._pieces:
+            self._pieces = []
+            self.columns["block"].write(np.repeat([block for block, _ in pieces], [len(rows) for _, rows in pieces]))
+            self.columns["value"].write(np.concatenate([rows for _, rows in pieces]))
+
     def flush(self) -> None:
+        self._write_pieces()
         self.columns["block"].flush()
         values, self._values, self._pending_bytes = self._values, [], 0
         if not values:

@@ -37,6 +37,9 @@ class MarkedSignal(Protocol):
     channel_units: list[str]
     positions: Array
 
+    @property
+    def streams(self) -> dict[str, Any]: ...
+
     def events(self, *kinds: str) -> list[Event]: ...
 
     def times_of(self, blocks: Array, end: bool = False) -> Array: ...

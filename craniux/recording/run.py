@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.engine.roles import ROLES
+from craniux.engine.roles import ROLES, TIMES
 from craniux.errors import CraniuxError, unknown
 from craniux.recording.columns import read_values
 from craniux.recording.events import Event as Event
@@ -57,11 +57,23 @@ class Variable:
         return blocks
 
     @property
+    def own_times(self) -> "Variable | None":
+        """For a source's stream: the variable that has each row's time, from the start of the session."""
+        if not (self.attributes.get("rate") and self.key.startswith("acquisition.")):
+            return None
+        found = self._run.sampled.get(self.key.removesuffix(TIMES) + TIMES)
+        return found if found is not None and len(found) == len(self) > 0 else None
+
+    @property
     def times(self) -> Array:
         """Seconds from the run's first sample: to the end of each block, or for a parameter, to its start.
 
-        Where one block gave several rows of a stream, the last is at the block's end and the others before it.
+        A source's stream has the times at which its rows were taken. Where one block gave several rows of any other
+        stream, the last is at the block's end and the others before it.
         """
+        if own := self.own_times:
+            seconds: Array = own.values - self._run.attributes["first_sample"] / self._run.rate
+            return seconds
         blocks, rate = self.blocks, self.attributes.get("rate")
         times = self._run.times_of(blocks, end="/sampled/" in self.group.name)
         if rate:
@@ -168,6 +180,16 @@ class Run:
             raise unknown("variable", key, variables)
         return variables[key]
 
+    @property
+    def streams(self) -> dict[str, Variable]:
+        """The further sources and the main one's other sensors, by name. Each has its `values` and `times`."""
+        declared = self.declared("outputs")
+        return {
+            key.removeprefix("acquisition."): each
+            for key, each in self.sampled.items()
+            if not key.endswith(TIMES) and each.own_times and declared.get(key, {}).get("send")
+        }
+
     def description(self, role: str) -> list[dict[str, Any]]:
         """The declarations and signals of a role's engine, stages and devices."""
         return list(json.loads(self.file[role].attrs.get("description", "[]")))
@@ -203,7 +225,10 @@ class Run:
         return trial_table(self)
 
     def to_mne(self, channel_type: str = "eeg") -> "mne.io.BaseRaw":
-        """The raw data and the events as an MNE `Raw`, read only when asked for. Voltages get `channel_type`."""
+        """The raw data and the events as an MNE `Raw`, read only when asked for. Voltages get `channel_type`.
+
+        The `streams` follow as further channels, resampled to the main rate, with NaN where they have no rows.
+        """
         from craniux.recording.as_mne import RunRaw
 
         return RunRaw(self, channel_type)

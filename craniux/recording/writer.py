@@ -28,6 +28,7 @@ FORMAT_VERSION = 1
 _EVENT_COLUMNS = {"block": np.int64, "sample": np.int64, "duration": np.int64} | dict.fromkeys(
     ("kind", "source", "text", "data"), TEXT
 )
+_DESCRIBING = ("help", "unit", "axes", "rate", "channel_names", "channel_units")
 _RAW_FLUSH_BYTES = 1 << 20
 _FILL_ROWS = 4096
 
@@ -177,7 +178,7 @@ class RunWriter:
         prefix = f"{part['id']}." if part["id"] else ""
         for group, section in (("sampled", part["outputs"]), ("controls", part["parameters"] | part["models"])):
             for name, declared in section.items():
-                kept = {key: value for key, value in declared.items() if key in ("help", "unit", "axes", "rate")}
+                kept = {key: value for key, value in declared.items() if key in _DESCRIBING}
                 self._declared[f"{role}/{group}/{prefix}{name}"] = kept
         signal = part["output"] or {}
         if part["kind"] == "stage":

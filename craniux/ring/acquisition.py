@@ -11,6 +11,7 @@ from craniux import wire
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
 from craniux.engine.live_source import Feed, LiveSource
+from craniux.errors import CraniuxError
 from craniux.messages import to_engine
 from craniux.messages.blocks import BlockAnswer, BlockSkipped, RingMessage
 from craniux.messages.records import BlockRecord, FramesRecord, RawRecord
@@ -87,13 +88,17 @@ class AcquisitionProcess(EngineProcess):
         # The new source may need the old one's port.
         self._monitor.end_preview()
         self._close_feed()
-        return chain.preflight(None)
+        described = chain.preflight(None)
+        further = chain.slots[""].further.values()
+        if self.fast and any(isinstance(each.component, LiveSource) for each in further):
+            raise CraniuxError("A live further source keeps real time. Run the session without --fast.")
+        return described
 
     def take_up_hardware(self, checkpoint: Checkpoint | None) -> None:
         self._monitor.end_preview()
         old = getattr(self.producer, "chain", None)
-        if old and old.engine is not self.chain.engine and not isinstance(old.engine, LiveSource):
-            old.engine.close()
+        if old and old.engine is not self.chain.engine:
+            old.slots[""].close_source()
         saved, producer = checkpoint.ring if checkpoint else None, self.producer
         if saved:
             producer.protocol, producer.next_sample = saved.protocol, saved.next_sample
@@ -115,7 +120,8 @@ class AcquisitionProcess(EngineProcess):
     def _attach(self) -> None:
         self._monitor.end_preview()
         if isinstance(self.chain.engine, LiveSource) and not self._feed:
-            self._feed = Feed(self.chain.engine, self.chain.source_signal, self.inbox.wake)
+            timed = bool(self.chain.slots[""].further)
+            self._feed = Feed(self.chain.engine, self.chain.source_signal, self.inbox.wake, timed)
         self.producer.attach(self.chain, self._feed)
 
     def take_back_hardware(self) -> None:
@@ -126,13 +132,13 @@ class AcquisitionProcess(EngineProcess):
         if self._feed:
             self._feed.close()
         self._feed = None
+        self.producer.close_further()
 
     def release_hardware(self) -> None:
         self.on_pause(to_engine.Pause())
         self._monitor.end_preview()
         self._close_feed()
-        if not isinstance(self.chain.engine, LiveSource):
-            self.chain.engine.close()
+        self.chain.slots[""].close_source()
 
     def ring_checkpoint(self) -> RingCheckpoint:
         producer = self.producer
@@ -326,8 +332,7 @@ class AcquisitionProcess(EngineProcess):
             self._monitor.end_preview()
             self._watch.note_start()
             self._monitor.may_copy_source |= not request.restart
-            if self._feed:
-                self._feed.keep(True, away_since_ns)
+            producer.keep(True, away_since_ns)
             self._clock = SampleClock(producer.signal.rate)
             self._due_ns = time.perf_counter_ns() + self._block_ns
             self._backlog = ""
@@ -418,8 +423,7 @@ class AcquisitionProcess(EngineProcess):
             self.producer.stimuli.interrupt(self.producer.next_sample, self.producer.signal.rate)
             if run > self.records.ended_run:
                 self._record_the_unread(run)
-            if self._feed:
-                self._feed.keep(False)
+            self.producer.keep(False)
         super().end_run(run)
 
     def _record_the_unread(self, run: int) -> None:

@@ -72,7 +72,9 @@ class Preview:
         if self._closed.wait(_SECONDS_BEFORE_COPY):
             return
         try:
-            chain = Chain("acquisition", [{**original.config(), "stand_in": type(original.component)}], seed + 1)
+            config = original.config()
+            config["parameters"]["further_sources"], config["stand_in"] = {}, type(original.component)
+            chain = Chain("acquisition", [config], seed + 1)
             chain.preflight(None)
             try:
                 self._play(chain, original)

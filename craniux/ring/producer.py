@@ -12,13 +12,14 @@ from craniux.electrodes.judge import ElectrodeJudge
 from craniux.electrodes.telling import VerdictLog, describe
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
-from craniux.engine.live_source import Feed
+from craniux.engine.live_source import Delivery, Feed
 from craniux.engine.verdicts import PAUSED, Report
 from craniux.errors import CraniuxError
 from craniux.messages.blocks import BlockAnswer
 from craniux.messages.inputs import SourceFacts
 from craniux.messages.records import RawRecord
 from craniux.messages.states import Pause
+from craniux.ring.further_feeds import FurtherFeeds
 from craniux.ring.protocol import Protocol
 from craniux.ring.stimuli import PendingStimuli
 
@@ -48,6 +49,7 @@ class BlockProducer:
         self.paused: Pause = ""
         self.feedback = b""
         self.arrived_ns = 0
+        self.further: FurtherFeeds | None = None
         self._blocks_in_run = 0
         self._pending_gap, self._gap_is_estimated, self._gap_within = 0, False, 0
         self._verdict_log, self._logged = VerdictLog(), Report()
@@ -56,8 +58,22 @@ class BlockProducer:
         """Take blocks from this chain's source from now on."""
         self.chain, self.feed, self.signal = chain, feed, chain.source_signal
         self._block_size = self.signal.block_size
+        if chain.slots[""].further and not self.further:
+            self.further = FurtherFeeds(chain.slots[""])
         if not hasattr(self, "judge") or self.judge.source is not chain.engine:
             self.judge, self._compared_with = ElectrodeJudge(chain.engine, self.signal), 0
+
+    def keep(self, keeping: bool, away_since_ns: int | None = None) -> None:
+        """Start or stop the buffers of all live sources."""
+        if self.feed:
+            self.feed.keep(keeping, away_since_ns)
+        if self.further:
+            self.further.keep(keeping)
+
+    def close_further(self) -> None:
+        if self.further:
+            self.further.close()
+        self.further = None
 
     def start_run(self, run: int) -> None:
         self.run, self._blocks_in_run = run, 0
@@ -97,7 +113,8 @@ class BlockProducer:
             self.chain.obey(self.protocol.orders)
         block.inputs = self.chain.messages
         self.stimuli.deliver(block)
-        raw = self._take(self.feed, block) if self.feed else source.read(block)
+        delivery = self.feed.take(block.sample, block.samples) if self.feed else None
+        raw = self._take(delivery, block) if delivery else source.read(block)
         if raw is None or not len(raw):
             return None
         if not isinstance(raw, np.ndarray) or raw.shape[1:] != self.signal.shape or raw.dtype.kind not in "iuf":
@@ -110,16 +127,20 @@ class BlockProducer:
         block.feedback = self.feedback
         if self._pending_gap:
             block.invalid = "gap"
+        if self.further:
+            self.further.add_to(block, delivery)
         return block
 
-    def _take(self, feed: Feed, block: Block) -> Array:
-        delivery = feed.take(block.sample, block.samples)
+    def _take(self, delivery: Delivery, block: Block) -> Array:
         self.arrived_ns = delivery.arrived_ns
         self._pending_gap, self._gap_is_estimated = int(delivery.lost), delivery.estimated
         self._gap_within = delivery.within
         block.markers += delivery.markers
         for name, rows in delivery.streams.items():
-            setattr(self.chain.engine, name, rows)
+            at = delivery.stream_samples.get(name)
+            self.chain.engine.set_output(name, rows, None if at is None else (block.sample + at) / block.rate)
+            if name in vars(self.chain.engine):
+                vars(self.chain.engine)[name] = rows
         block.signal, block.samples = delivery.samples, len(delivery.samples)
         self.chain.engine.process(block)
         return delivery.samples

@@ -87,4 +87,7 @@ class SignalMonitor:
         warnings = [text for kind, text in events if kind == "warning"]
         wrong_rate = ring.source["rate_problem"]
         warnings = [text for text in warnings if not text.endswith(RATE_ADVICE)]
-        return [*producer.electrode_alarms(judge), *filter(None, [self._problem, wrong_rate]), *warnings]
+        others = [*(feed.alarms if feed else ()), *(producer.further.alarms if producer.further else ()), *warnings]
+        return list(
+            dict.fromkeys([*producer.electrode_alarms(judge), *filter(None, [self._problem, wrong_rate]), *others])
+        )

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from craniux import Amplifier, Array, CraniuxError, LiveSource, Param, Signal, action
+from craniux import Amplifier, Array, CraniuxError, LiveSource, Output, Param, Signal, action
 from craniux.errors import require, unknown
+from craniux.numerics.live_stamps import StampFollower
 from craniux.readers.recording import label_of
 
 _POLL_SECONDS = 0.004
@@ -26,12 +27,16 @@ _IMPEDANCE = {
     "ant-neuro": ("impedance_mode:1", "impedance_mode:0", 1e-3),
 }
 _IMPEDANCE_SECONDS = 4.0
+_SENSORS = ("accel", "gyro", "magnetometer", "rotation", "ppg", "eda", "temperature", "analog", "other")
+# After the command /3, these of a Cyton's `other_channels` hold its digital inputs.
+_CYTON_PINS = {1: "D11", 2: "D12", 3: "D13", 4: "D17", 6: "D18"}
+_PACKAGE_NUMBERS = 256
 _ADDRESSES = ("serial_port", "mac_address", "ip_address", "ip_port", "ip_protocol", "serial_number")
 _CONNECTION = (*_ADDRESSES, "other_info", "timeout", "file")
 
 
 class BrainFlowSource(LiveSource):
-    """A board's EEG, EMG, ECG and EOG channels, and its markers. BrainFlow's manual says which settings it needs."""
+    """A board's voltage channels, other sensors and triggers. BrainFlow's manual says which settings it needs."""
 
     board = Param("synthetic", "BrainFlow's name or number for it, such as cyton, ganglion or muse-s.")
     serial_port = Param("", "The port of the board or its dongle.")
@@ -47,6 +52,12 @@ class BrainFlowSource(LiveSource):
     commands: Param[list[str]] = Param([], "Sent to the board on connecting, as for its gains.", kind=list[str])
     rate: Param[float | None] = Param(
         None, "The rate, if a command changes it.", unit="Hz", minimum=1, kind=float | None
+    )
+    trigger_rows: Param[list[int]] = Param(
+        [],
+        "Further rows of BrainFlow's table, in which a change to other than 0 is a marker.",
+        kind=list[int],
+        minimum=0,
     )
     block_seconds = Param(0.04, "Length of a block.", unit="s", minimum=1e-4, maximum=60)
 
@@ -91,10 +102,35 @@ class BrainFlowSource(LiveSource):
                 "A Cyton cannot know where its electrodes sit. The names Fp1, Fp2, C3 and so on are those of "
                 "OpenBCI's headset. If yours sit elsewhere, name them in acquisition.rename_channels."
             )
+        self._rate = self.rate or layout["sampling_rate"]
+        self._find_triggers(_short_name(origin))
+        self._declare_sensors(origin)
         self.open()
         self.close()
         channels = tuple(names.get(row) or f"ch{number}" for number, row in enumerate(self._rows, 1))
-        return Signal(channels, self.rate or layout["sampling_rate"], self.block_seconds)
+        return Signal(channels, self._rate, self.block_seconds)
+
+    def _find_triggers(self, board: str) -> None:
+        """By row: the label, or nothing where that is the code."""
+        others = self._layout.get("other_channels", [])
+        if wrong := [row for row in self.trigger_rows if row >= self._layout["num_rows"]]:
+            raise CraniuxError(f"This board's table has no row {wrong[0]}. Rows count from 0.", "trigger_rows")
+        self._triggers = dict.fromkeys([*self.trigger_rows, *others[: board.startswith("ant-neuro")]], "")
+        if board.startswith("cyton") and "/3" in self.commands:
+            self._triggers |= {others[place]: pin for place, pin in _CYTON_PINS.items()}
+
+    def _declare_sensors(self, origin: Any) -> None:
+        """BrainFlow keeps those with other rates in further tables, its presets. A file holds only the first."""
+        shim = self._api.BoardShim
+        self._sensors: dict[int, dict[str, list[int]]] = {}
+        for preset in sorted(shim.get_board_presets(origin))[: 1 if self.master_board else None]:
+            layout = shim.get_board_descr(origin, preset)
+            for name in _SENSORS:
+                if (rows := layout.get(f"{name}_channels")) and name not in self.declared_outputs:
+                    rate = layout["sampling_rate"] if preset else self._rate
+                    help = f"The board's {name} channels, in BrainFlow's units."
+                    self.add_output(name, Output(help, axes=["channel"], rate=rate))
+                    self._sensors.setdefault(preset, {})[name] = rows
 
     def _board(self, key: str) -> Any:
         boards = {_short_name(each): each for each in self._api.BoardIds if each.name != "NO_BOARD"}
@@ -156,7 +192,10 @@ class BrainFlowSource(LiveSource):
             raise CraniuxError(
                 f"The board '{self.board}' does not start ({error}). Check that it is on, its settings and commands."
             ) from error
-        self._last_package: float | None = None
+        self._last_column: Array | None = None
+        # The package number says the rest, once it is known how often that has wrapped.
+        self._follower = StampFollower(self._rate, _PACKAGE_NUMBERS / 2 / self._rate)
+        self._held = np.zeros((self._layout["num_rows"], 0))
         self._heard_at = time.monotonic()
 
     def receive(self) -> None:
@@ -164,27 +203,55 @@ class BrainFlowSource(LiveSource):
             self._follow_measurement()
             return
         table = self._shim.get_board_data()
-        if not table.shape[1]:
-            if time.monotonic() - self._heard_at > _GIVE_UP_SECONDS:
-                raise CraniuxError(f"The board '{self.board}' has gone silent. Check its battery and its link.")
-            time.sleep(_POLL_SECONDS)
-            return
-        self._heard_at = time.monotonic()
-        if "marker_channel" in self._layout:
-            codes = table[self._layout["marker_channel"]]
-            for offset in np.flatnonzero(codes).tolist():
-                self.push_marker(label_of(codes[offset]), offset)
-        lost = self._lost_before(table)
-        for start, stop in pairwise(sorted({0, *np.flatnonzero(lost).tolist(), len(lost)})):
-            self.push(table[self._rows, start:stop].T, int(lost[start]))
+        if table.shape[1]:
+            self._heard_at = time.monotonic()
+        else:
+            self._bear_silence()
+        pieces = [(table.shape[1], 0)] * bool(table.shape[1])
+        if self._counts:
+            pieces = self._follower.add(table[self._layout["timestamp_channel"]], time.monotonic())
+            table = np.hstack([self._held, table])
+        for count, lost in pieces:
+            self._push_table(table[:, :count], lost)
+            table = table[:, count:]
+        self._held = table
 
-    def _lost_before(self, table: Array) -> Array:
-        if not self._counts:
-            return np.zeros(table.shape[1])
-        packages = table[self._layout["package_num_channel"]]
-        steps = np.diff(packages, prepend=packages[0] - 1 if self._last_package is None else self._last_package)
-        self._last_package = packages[-1]
-        return np.asarray(np.maximum(0, steps % 256 - 1))
+    def knows_its_losses(self) -> bool:
+        return self._counts
+
+    def _bear_silence(self) -> None:
+        if self.file:
+            # Opened again, it would start over.
+            self.explain_silence("Its file has ended.")
+        elif time.monotonic() - self._heard_at > _GIVE_UP_SECONDS:
+            raise CraniuxError(f"The board '{self.board}' has gone silent. Check its battery and its link.")
+        time.sleep(_POLL_SECONDS)
+
+    def _push_table(self, table: Array, lost_by_clock: int) -> None:
+        last, self._last_column = self._last_column, table[:, -1:]
+        before = np.hstack([table[:, :1] if last is None else last, table[:, :-1]])
+        if (row := self._layout.get("marker_channel")) is not None:
+            for offset in np.flatnonzero(table[row]).tolist():
+                self.push_marker(label_of(table[row, offset]), offset)
+        for row, label in self._triggers.items():
+            for offset in np.flatnonzero((table[row] != before[row]) & (table[row] != 0)).tolist():
+                self.push_marker(label or label_of(table[row, offset]), offset, row=row)
+        lost = np.zeros(table.shape[1])
+        if self._counts:
+            row = self._layout["package_num_channel"]
+            lost = np.maximum(0, (table[row] - before[row]) % _PACKAGE_NUMBERS - 1)
+            if lost_by_clock:
+                counted = (table[row, 0] - before[row, 0] - 1) % _PACKAGE_NUMBERS
+                lost[0] = counted + _PACKAGE_NUMBERS * max(0, round((lost_by_clock - counted) / _PACKAGE_NUMBERS))
+        slower = self._slower_sensors()
+        for start, stop in pairwise(sorted({0, *np.flatnonzero(lost).tolist(), len(lost)})):
+            sensors = {name: table[rows, start:stop].T for name, rows in self._sensors.get(0, {}).items()}
+            self.push(table[self._rows, start:stop].T, int(lost[start]), **sensors, **slower)
+            slower = {}
+
+    def _slower_sensors(self) -> dict[str, Array]:
+        tables = {preset: self._shim.get_board_data(preset=preset) for preset in self._sensors if preset}
+        return {name: table[rows].T for preset, table in tables.items() for name, rows in self._sensors[preset].items()}
 
     def close(self) -> None:
         with suppress(self._api.BrainFlowError):

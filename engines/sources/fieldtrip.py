@@ -27,6 +27,11 @@ class FieldTripSource(DescribedSource):
     address = Param("127.0.0.1", "The buffer's host.")
     port = Param(DEFAULT_PORT, "The buffer's port.", minimum=1, maximum=65535)
     unit = Param("µV", "The unit of the values, after the header's resolutions if it has any.")
+    trigger_types: Param[list[str]] = Param(
+        ["trigger", "stim", "stimulus", "marker", "status", "digitaltrigger"],
+        "The types of event whose number is the whole label. Any other is labelled as TYPE=NUMBER.",
+        kind=list[str],
+    )
 
     @classmethod
     def find_amplifiers(cls) -> list[Amplifier]:
@@ -38,6 +43,7 @@ class FieldTripSource(DescribedSource):
         self._next = self._next_event = 0
         self._last_row: Array | None = None
         self._taken_at = 0.0
+        self._trigger_types = {each.casefold() for each in self.trigger_types}
         return self._signal
 
     def _connect(self) -> Header:
@@ -149,7 +155,9 @@ class FieldTripSource(DescribedSource):
             self.warn(f"{missed} events were overwritten in the buffer before they could be read.")
         for event in events:
             kind, value = _text(event.type), _text(event.value)
-            self.push_marker(value or kind, max(event.sample, self._resumed_at) - self._next, event.duration, type=kind)
+            is_plain = event.value.dtype.kind == "S" or not kind or kind.casefold() in self._trigger_types
+            label = (value if is_plain else f"{kind}={value}") if value else kind
+            self.push_marker(label, max(event.sample, self._resumed_at) - self._next, event.duration, type=kind)
 
     def close(self) -> None:
         self._client.close()

@@ -1,42 +1,57 @@
 """A signal and markers from the Lab Streaming Layer."""
 
+import math
 import time
-from collections import deque
 from contextlib import suppress
-from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 
-from craniux import Amplifier, Array, CraniuxError, Param, Signal
+from craniux import Amplifier, Array, CraniuxError, LiveSource, Output, Param, Signal
 from craniux.errors import listing
-from craniux.numerics.timestamps import nearest_sample
-from craniux.readers.recording import label_of
+from craniux.numerics.live_stamps import StampFollower
+from craniux.readers.stream_markers import lsl_unit
 from craniux.readers.units import in_microvolts
 
 from .lsl_library import load_pylsl
+from .lsl_streams import (
+    CONNECT_SECONDS,
+    FORGET_SECONDS,
+    SEARCH_SECONDS,
+    MarkerStream,
+    StampedMarker,
+    StreamIdentity,
+    channel_fields,
+    named,
+    refuse_several,
+)
 from .streams import DescribedSource
 
-_SEARCH_SECONDS, _LISTING_SECONDS = 0.5, 2.0
-_CONNECT_SECONDS = 2.0
 _WAIT_SECONDS = 0.05
 _KEPT_SECONDS = 30.0
 _MARKER_PATIENCE_SECONDS = 5.0
+_MARKERS = "The names or source ids of marker streams. They may come and go."
 
 
 class LslSource(DescribedSource):
-    """An LSL stream with a regular rate. Each marker goes to the sample nearest in time, after clock correction."""
+    """An LSL stream with a regular rate. Each marker goes to the sample that was taken at its time."""
 
     stream = Param("", "The stream's name or source id; if empty, the only one of `type`.")
     type = Param("EEG", "The type to look for, if no stream is named.")
-    markers: Param[list[str]] = Param([], "The names of marker streams. They may come and go.", kind=list[str])
+    markers: Param[list[str]] = Param([], _MARKERS, kind=list[str])
     unit = Param("µV", "The unit of channels that state none.")
-    gap_seconds = Param(0.5, "A longer jump in the timestamps is a gap.", unit="s", minimum=1e-3)
+    gap_seconds: Param[float | None] = Param(
+        None,
+        "A longer jump in the timestamps that is not made up for is a gap; by default as short as their jitter allows.",
+        unit="s",
+        minimum=1e-3,
+        kind=float | None,
+    )
 
     @classmethod
     def find_amplifiers(cls) -> list[Amplifier]:
         pylsl = load_pylsl()
-        seen = pylsl.resolve_streams(_LISTING_SECONDS)
+        seen = pylsl.resolve_streams(SEARCH_SECONDS)
         names = [each.name() for each in seen]
         return [
             Amplifier(
@@ -50,59 +65,71 @@ class LslSource(DescribedSource):
 
     def preflight(self) -> Signal:
         self._lsl = load_pylsl()
-        self._signal = self.wait_for(self._connect)
+        self._marker_streams: list[MarkerStream] = []
+        self._found, seen = self.wait_for(self._search)
+        self._pinned, self._signal = StreamIdentity.of(self._found), self._connect(self._found)
+        self._marker_streams = [MarkerStream(self._lsl, name, seen, "markers") for name in self.markers]
         self.close()
+        self._waiting: list[tuple[StampedMarker, float]] = []
+        self._stated_uncertainty = 0.0
+        help = "Each sample's timestamp as the sender gave it, and what LSL adds to bring it to this host's clock."
+        self.add_output(
+            "stamps",
+            Output(help, unit="s", rate=self._signal.rate, channel_names=("stamp", "correction"), plot="", send=False),
+        )
         return self._signal
 
-    def _find(self) -> Any:
-        seen = self._lsl.resolve_streams(_SEARCH_SECONDS)
-        wanted = (self.stream or self.type).casefold()
-        found = [
-            each
-            for each in seen
-            if wanted
-            in ((each.name().casefold(), each.source_id().casefold()) if self.stream else (each.type().casefold(),))
-        ]
-        if len(found) == 1:
-            return found[0]
-        names = listing(f"{each.name()} ({each.type()}, id '{each.source_id()}')" for each in found or seen)
+    def _search(self) -> tuple[Any, list[Any]]:
+        seen = self._lsl.resolve_streams(SEARCH_SECONDS)
+        of_type = [each for each in seen if each.type().casefold() == self.type.casefold()]
+        refuse_several(found := named(seen, self.stream) if self.stream else of_type, "stream")
         if found:
-            raise CraniuxError(f"Several LSL streams match: {names}. Give one's name or source id.", "stream")
+            return found[0], seen
+        names = listing(f"{each.name()} ({each.type()}, id '{each.source_id()}')" for each in seen)
         what = f"called '{self.stream}'" if self.stream else f"of type '{self.type}'"
         advice = f"There are: {names}." if seen else "None is seen at all. Start it, and check the firewall."
         raise CraniuxError(f"There is no LSL stream {what}. {advice}", "stream")
 
-    def _connect(self) -> Signal:
+    def _find_again(self) -> Any:
+        """Only the stream of preflight will do. Another rig's may have the same name and channels."""
+        alike = named(self._lsl.resolve_streams(SEARCH_SECONDS), self._pinned.name)
+        refuse_several(own := [each for each in alike if StreamIdentity.of(each) == self._pinned], "stream")
+        if own:
+            return own[0]
+        others = listing(str(StreamIdentity.of(each)) for each in alike)
+        other = f" To use {others} in its place, swap the source in again." * bool(alike)
+        raise CraniuxError(f"The LSL stream {self._pinned} is gone.{other}")
+
+    def _connect(self, found: Any) -> Signal:
         # LSL's own recovery would hide both a loss and a change of channels.
-        self._inlet = self._lsl.StreamInlet(self._find(), max_buflen=round(_KEPT_SECONDS), recover=False)
+        self._inlet, self._uid = (
+            self._lsl.StreamInlet(found, max_buflen=round(_KEPT_SECONDS), recover=False),
+            found.uid(),
+        )
         try:
-            info = self._inlet.info(_CONNECT_SECONDS)
+            info = self._inlet.info(CONNECT_SECONDS)
         except RuntimeError as error:
             raise CraniuxError(f"The LSL stream is seen, but does not answer ({error}). Check the firewall.") from error
         if info.nominal_srate() <= 0 or info.channel_format() == self._lsl.cf_string:
             raise CraniuxError(f"'{info.name()}' is not numbers at a regular rate. Name it under markers.", "stream")
-        channel, names, units = info.desc().child("channels").child("channel"), [], []
-        for number in range(1, info.channel_count() + 1):
-            names.append(channel.child_value("label") or f"ch{number}")
-            units.append(_unit(channel.child_value("unit")))
-            channel = channel.next_sibling("channel")
-        unit, scale, channel_units = in_microvolts(units, self.unit)
+        names = [label or f"ch{number}" for number, label in enumerate(channel_fields(info, "label"), 1)]
+        unit, scale, channel_units = in_microvolts([*map(lsl_unit, channel_fields(info, "unit"))], self.unit)
         described = Signal(tuple(names), info.nominal_srate(), self.block_seconds, unit)
         return described.replace(scale=scale, channel_units=tuple(channel_units))
 
     def open(self) -> None:
-        self.require_unchanged(self._connect())
-        self._marker_streams = [_MarkerStream(self._lsl, name) for name in self.markers]
-        # On this host's clock: the times of the latest samples, and markers that wait for theirs.
-        self._times: deque[Array] = deque()
-        self._waiting: list[tuple[float, float, str, list[Any]]] = []
-        self._last_stamp: float | None = None
-        self._least_delay = np.inf
+        found, self._found = self._found, None
+        self.require_unchanged(self._connect(found or self._find_again()))
+        self._follower = StampFollower(self._signal.rate, self.gap_seconds)
+        self._held: tuple[Array, Array] | None = None
+        self._least_delay, self._heard_at = math.inf, time.monotonic()
         try:
-            self._correction = self._inlet.time_correction(_CONNECT_SECONDS)
-            self._inlet.open_stream(_CONNECT_SECONDS)
+            self._correction = self._inlet.time_correction(CONNECT_SECONDS)
+            self._inlet.open_stream(CONNECT_SECONDS)
         except RuntimeError as error:
             raise CraniuxError(f"The LSL stream does not answer ({error}).") from error
+        for stream in self._marker_streams:
+            stream.start()
 
     def knows_its_losses(self) -> bool:
         return True
@@ -115,102 +142,103 @@ class LslSource(DescribedSource):
                 self._correction = self._inlet.time_correction(0.0)
         except self._lsl.util.LostError:
             raise CraniuxError("The LSL stream is gone.") from None
-        if len(rows):
-            self._push_rows(rows, stamps)
-        for stream in self._marker_streams:
-            self._waiting += [(stamp, time.monotonic(), stream.name, values) for stamp, values in stream.pull()]
-            if news := stream.news():
-                self.event(*news)
-        if self._waiting and self._times:
+        self._watch_silence(bool(len(rows)))
+        self._push_rows(rows, stamps)
+        self._waiting += [(marker, time.monotonic()) for marker in _take_markers(self, self._marker_streams)]
+        if self._waiting and self._follower.released:
             self._place_markers()
 
+    def _watch_silence(self, heard: bool) -> None:
+        if heard:
+            self._heard_at, self._resolver = time.monotonic(), None
+        elif (silence := time.monotonic() - self._heard_at) > 1:
+            self._resolver = self._resolver or self._lsl.ContinuousResolver(forget_after=FORGET_SECONDS)
+            if silence > FORGET_SECONDS and self._uid not in [each.uid() for each in self._resolver.results()]:
+                raise CraniuxError("The LSL stream's host no longer answers.")
+
     def _push_rows(self, rows: Array, stamps: Array) -> None:
-        rate, times = self._signal.rate, stamps + self._correction
-        # Against the least delay so far, since some senders stamp with a clock of their own. That may drift.
-        now = self._lsl.local_clock()
-        self._least_delay = min(self._least_delay + 1e-3 * len(rows) / rate, now - times[-1])
-        if (age := now - times[0] - self._least_delay) > 0.1:
-            self.note_backlog(age)
-        steps = np.diff(stamps, prepend=stamps[0] if self._last_stamp is None else self._last_stamp)
-        jumps = steps > max(self.gap_seconds, 1.5 / rate)
-        edges = sorted({0, *np.flatnonzero(jumps).tolist(), len(rows)})
-        for start, stop in pairwise(edges):
-            self.push(rows[start:stop], round(steps[start] * rate) - 1 if jumps[start] else 0)
-        self._last_stamp = stamps[-1]
-        self._times.append(times)
-        while times[-1] - self._times[0][-1] > _KEPT_SECONDS or len(self._times) > 50_000:
-            self._times.popleft()
+        """The follower works on the sender's clock, so that a new correction is no jump."""
+        pieces = self._follower.add(stamps, time.monotonic())
+        if self._held:
+            rows, stamps = (np.concatenate(each) for each in zip(self._held, (rows, stamps), strict=True))
+        for place, (count, lost) in enumerate(pieces, 1):
+            now, times = self._lsl.local_clock(), stamps[:count] + self._correction
+            # Against the least delay so far, since some senders stamp with a clock of their own. That may drift.
+            self._least_delay = min(self._least_delay + 1e-3 * count / self._signal.rate, now - times[-1])
+            if (age := now - times[0] - self._least_delay) > 0.1:
+                self.note_backlog(age)
+            if abs(self._least_delay) < _MARKER_PATIENCE_SECONDS:
+                last = self._follower.newest + self._correction if place == len(pieces) else times[-1]
+                self.note_taken(time.perf_counter() - (now - last))
+            self.push(rows[:count], lost, stamps=np.column_stack([stamps[:count], np.full(count, self._correction)]))
+            rows, stamps = rows[count:], stamps[count:]
+        self._held = (rows.copy(), stamps.copy()) if len(rows) else None
 
     def _place_markers(self) -> None:
-        waiting, self._waiting, newest = self._waiting, [], self._times[-1][-1]
-        for marker in waiting:
-            stamp, came, name, values = marker
-            if stamp > newest and time.monotonic() - came < _MARKER_PATIENCE_SECONDS:
-                self._waiting.append(marker)
+        follower, waiting, self._waiting = self._follower, self._waiting, []
+        newest = follower.newest + self._correction
+        for marker, came in waiting:
+            is_patient = time.monotonic() - came < _MARKER_PATIENCE_SECONDS or self._held
+            if marker.time > newest and is_patient:
+                self._waiting.append((marker, came))
                 continue
-            data: dict[str, Any] = {"stream": name, **({"values": values} if len(values) > 1 else {})}
-            if stamp > newest + _MARKER_PATIENCE_SECONDS or stamp < newest - _KEPT_SECONDS:
-                self.warn(f"A marker of '{name}' is {stamp - newest:.3g} s from the signal. It is put where it came.")
-                stamp = newest
-            count = next((place for place, each in enumerate(reversed(self._times), 2) if each[0] <= stamp), None)
-            times = np.concatenate(list(islice(reversed(self._times), count))[::-1])
-            offset = nearest_sample(times, min(stamp, newest), self._signal.rate) - len(times)
-            self.push_marker(label_of(values[0]), offset, **data)
+            sample, data = follower.sample_at(marker.time - self._correction), {**marker.data, "stamp": marker.time}
+            if not newest - _KEPT_SECONDS < marker.time <= newest:
+                name, distance = data["stream"], marker.time - newest
+                self.warn(f"A marker of '{name}' is {distance:.3g} s from the signal. It is put where it came.")
+                sample, data["misplaced"] = follower.released - 1, True
+            elif (uncertainty := follower.uncertainty) > 0.5 / self._signal.rate:
+                data["uncertainty"] = round(uncertainty, 4)
+                if uncertainty > max(1 / self._signal.rate, 2 * self._stated_uncertainty):
+                    self._stated_uncertainty = uncertainty
+                    self.warn(
+                        f"The samples' stamps scatter by {1000 * uncertainty:.2g} ms. A marker may be as far off."
+                    )
+            duration = round(data.pop("seconds", 0) * self._signal.rate)
+            self.push_marker(marker.label, sample - follower.released, duration, **data)
 
     def close(self) -> None:
         # pylsl disconnects when an inlet is deleted.
-        self._inlet, self._marker_streams = None, []
+        self._inlet = self._resolver = None
+        for stream in self._marker_streams:
+            stream.stop()
 
 
-def _unit(stated: str) -> str:
-    """MNE-LSL states a power of ten of volts."""
-    return {"0": "V", "-3": "mV", "-6": "µV"}.get(stated, stated)
+class LslMarkers(LiveSource):
+    """Markers from LSL streams beside any amplifier. It has no signal, so it serves only under `further_sources`."""
+
+    has_signal = False
+
+    markers: Param[list[str]] = Param([], _MARKERS, kind=list[str])
+
+    def preflight(self) -> Signal:
+        if not self.markers:
+            raise CraniuxError("Name the marker streams. `craniux amplifiers` does not list them.", "markers")
+        self._lsl = load_pylsl()
+        seen = self._lsl.resolve_streams(SEARCH_SECONDS)
+        self._streams = [MarkerStream(self._lsl, name, seen, "markers") for name in self.markers]
+        return Signal(("none",), 1, 1)
+
+    def open(self) -> None:
+        for stream in self._streams:
+            stream.start()
+
+    def receive(self) -> None:
+        time.sleep(0.005)
+        for marker in _take_markers(self, self._streams):
+            age = self._lsl.local_clock() - marker.time
+            if not -_MARKER_PATIENCE_SECONDS < age < _KEPT_SECONDS:
+                self.warn(f"A marker of '{marker.data['stream']}' is {-age:.3g} s from now. It is put where it came.")
+                age, marker.data["misplaced"] = 0.0, True
+            self.push_marker_at(marker.label, time.perf_counter() - age, **marker.data, stamp=marker.time)
+
+    def close(self) -> None:
+        for stream in self._streams:
+            stream.stop()
 
 
-class _MarkerStream:
-    """A marker stream that is looked for in the background. Nothing here waits."""
-
-    def __init__(self, lsl: Any, name: str) -> None:
-        self._lsl, self.name = lsl, name
-        self._resolver = lsl.ContinuousResolver(forget_after=2.0)
-        self._inlet: Any = None
-        self._connected = self._reported = False
-        self._search_at, self._warn_at = 0.0, time.monotonic() + _MARKER_PATIENCE_SECONDS
-
-    def pull(self) -> list[tuple[float, list[Any]]]:
-        """The new markers, with their times on this host's clock."""
-        if not self._inlet and time.monotonic() >= self._search_at:
-            self._search_at = time.monotonic() + 0.1
-            found = [each for each in self._resolver.results() if each.name().casefold() == self.name.casefold()]
-            newest = max(found, key=lambda each: each.created_at(), default=None)
-            self._inlet = newest and self._lsl.StreamInlet(newest, recover=False)
-        if not self._inlet:
-            return []
-        try:
-            self._inlet.open_stream(0.0)
-            correction = self._inlet.time_correction(0.0)
-            if not self._connected:
-                # The first pull would ask for this itself, and wait for a sender that hangs.
-                self._inlet.info(0.0)
-            rows, stamps = self._inlet.pull_chunk(0.0, 64, as_numpy=True)
-        except self._lsl.util.TimeoutError:
-            return []
-        except self._lsl.util.LostError:
-            self._inlet, self._connected = None, False
-            return []
-        self._connected = True
-        decoded = [
-            [each.decode(errors="replace") if isinstance(each, bytes) else each for each in row]
-            for row in rows.tolist()
-        ]
-        return list(zip((stamps + correction).tolist(), decoded, strict=True))
-
-    def news(self) -> tuple[str, str] | None:
-        """An event's text and kind, if the stream has come, or has been missing for a while."""
-        if self._connected and not self._reported:
-            self._reported, self._warn_at = True, 0.0
-            return f"The marker stream '{self.name}' is connected.", "note"
-        if not self._connected and time.monotonic() >= self._warn_at:
-            self._reported, self._warn_at = False, float("inf")
-            return f"The marker stream '{self.name}' is missing. It is looked for until it comes.", "warning"
-        return None
+def _take_markers(source: LiveSource, streams: list[MarkerStream]) -> list[StampedMarker]:
+    for news in filter(None, (stream.news() for stream in streams)):
+        source.event(*news)
+    source.set_alarms([stream.problem for stream in streams if stream.problem])
+    return [marker for stream in streams for marker in stream.take()]

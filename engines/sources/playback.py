@@ -63,6 +63,10 @@ class Playback(FaultySource):
             # Runs of one paradigm share their order of cues, so one permutation would spoil them all alike.
             name = self.file.replace("\\", "/").rpartition("/")[2]
             self._shuffle(np.random.default_rng([self.shuffle_labels, zlib.crc32(name.encode())]))
+        taken = {*self.further_sources, *type(self).declared_outputs}
+        self._streams = {name: each for name, each in recording.streams.items() if name not in taken}
+        for name, stream in self._streams.items():
+            self.add_output(name, stream.declared)
         self._chunk, self._chunk_start = np.empty((0, 0)), 0
         self.origin: int | None = None
         units = [recording.channel_units[each] for each in picks] if recording.channel_units else [recording.unit]
@@ -118,6 +122,10 @@ class Playback(FaultySource):
             setattr(self, name, labels.pop(name))
         if labels:
             self.labels = labels
+        rate = self._recording.rate
+        for name, stream in self._streams.items():
+            first, last = np.searchsorted(stream.times, np.array([start or -np.inf, stop]) / rate - 1e-9).tolist()
+            self.set_output(name, stream.rows[first:last], stream.times[first:last] + self.origin / rate)
         return self.with_faults(block, self._rows(start, stop))
 
     def _rows(self, start: int, stop: int) -> Array:

@@ -1,6 +1,7 @@
 """NWB as pynwb writes it, and the files of Blackrock, Intan and Open Ephys as their specifications lay them out."""
 
 import datetime
+import gc
 import json
 import struct
 from pathlib import Path
@@ -48,6 +49,7 @@ def test_a_run_plays_the_same_from_its_nwb_export():
         assert values(exported) == pytest.approx(values(run))
 
 
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_blackrock_with_a_pause():
     need_module("neo")
     channels = b"".join(
@@ -66,6 +68,9 @@ def test_blackrock_with_a_pause():
     with opened("r.ns2") as recording:
         assert (recording.channels, recording.rate, recording.gaps) == (["elec1", "elec2"], 1000, [128])
         assert values(recording) == pytest.approx(COUNTS / 4)
+    # neo leaves a file open, which must not be blamed on a later test.
+    del recording
+    gc.collect()
 
 
 def test_intan_with_a_digital_input():

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from craniux import CraniuxError
 from craniux.numerics.timestamps import fit_stamps
 from tests.core.readers.files import events, opened, values
+from tests.stamps import HABITS, stamps_of
 
 
 def stream(number, name, kind, rate, rows, times, offset=0.0, unit="", labels=None):
@@ -78,27 +79,10 @@ def test_trigger_streams_annotations_and_markers_in_a_break():
         assert recording.markers[-1].data["in_break"] and "lie in a break" in recording.warnings[0]
 
 
-def stamps_of(rng, habit, times, rate):
-    """As a sender of this habit stamps samples that were taken at these times."""
-    if habit == "exact":
-        return times
-    if habit == "jitter":
-        return times + rng.normal(0, 0.002, len(times))
-    size = round(rate / 10)
-    packets = times.reshape(-1, size)
-    sent = packets[:, -1] + rng.exponential(0.0005, len(packets))
-    # A stall of 0.8 s, after which the sender catches up and has lost nothing.
-    first = len(sent) // 7
-    sent[first : first + 8] = sent[first + 8] - 1e-4 * np.arange(8, 0, -1)
-    # liblsl counts back from the stamp of a chunk. Other senders stamp each sample as they push it.
-    back = np.arange(size)[::-1] * (1 / rate if habit == "chunks" else 1e-6)
-    return (sent[:, None] - back).ravel()
-
-
 @settings(max_examples=60)
 @given(
     st.integers(0, 10**6),
-    st.sampled_from(["exact", "jitter", "chunks", "bursts"]),
+    st.sampled_from(HABITS),
     st.sampled_from([130, 250, 500]),
     st.floats(-2e-3, 2e-3),
     st.lists(st.tuples(st.integers(4, 9), st.sampled_from([1, 4, 7, 30])), max_size=3, unique_by=lambda each: each[0]),

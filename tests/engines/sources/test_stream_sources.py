@@ -192,3 +192,32 @@ def test_a_ganglion_gives_impedances_between_runs_and_a_cyton_says_that_its_name
         assert "cannot know where its electrodes sit" in tap.said
         with pytest.raises(CraniuxError, match="no impedance for this board"):
             tap.source.measure_impedance()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_cyton_gives_its_pins_sensors_and_long_losses_and_its_file_ends(monkeypatch):
+    need_module("brainflow")
+    monkeypatch.setattr("craniux.engines.sources.brainflow._GIVE_UP_SECONDS", 0.2)
+    numbers = np.delete(np.arange(700), np.s_[100:400])
+    table = np.zeros((len(numbers), 24))
+    table[:, 0], table[:, 1], table[:, 9], table[:, 22] = numbers % 256, numbers, -numbers, 1e9 + numbers / 250
+    table[50:55, 14], table[300:310, 19] = 1, 7
+    np.savetxt("cyton.tsv", table, delimiter="\t", fmt="%.6f")
+    settings = {"board": "-3", "master_board": "cyton", "file": "cyton.tsv", "trigger_rows": [19]}
+    with Tap("brainflow", commands=["/3", "old_timestamps"], **settings) as tap:
+        assert tap.rows(400)[:, 0].tolist() == numbers.tolist()
+        tap.complains("Its file has ended")
+        assert (tap.drain().count, tap.opened, tap.gaps) == (400, 1, [(100, 300)])
+    assert [(each.sample, each.label) for each in tap.markers] == [(50, "D12"), (300, "7")]
+    assert np.concatenate([block.streams["accel"] for block in tap.blocks])[:, 0].tolist() == (-numbers).tolist()
+
+
+def test_fieldtrip_events_of_other_types_are_no_triggers():
+    with serving(Buffer()) as port, socket.create_connection(("127.0.0.1", port), 30) as writer:
+        ask(writer, 0x101, header_bytes())
+        with Tap("fieldtrip", port=port, block_seconds=0.05) as tap:
+            ask(writer, 0x103, event_bytes(2, 1) + event_bytes(3, 1).replace(b"stim", b"CMS_"))
+            eventually(lambda: tap.source._next_event == 2)
+            ask(writer, 0x102, sample_bytes(ramp(0, 10)))
+            tap.rows(10)
+    assert [each.label for each in tap.markers] == ["1", "CMS_=1"]

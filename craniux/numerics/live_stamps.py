@@ -1,0 +1,176 @@
+"""When the samples of a live stream were taken, from its stamps so far, which are late by varying amounts."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from craniux.engine.block import Array
+
+_BUCKET_SECONDS, _KEPT_SECONDS = 0.5, 30.0
+_FEWEST_BUCKETS, _MOST_RATE_ERROR = 4, 0.1
+_LEAST_UNEVEN_LOSS_SECONDS, _SECONDS_TO_JUDGE_EVENNESS = 0.05, 2.0
+_SETTLING_SECONDS, _PATIENCE_SECONDS = 0.3, 1.0
+_TAIL_SAMPLES = 1024
+
+
+class StampClock:
+    """A line under the least delayed stamps of the last 30 s. Samples are counted from 0, and none may be missing.
+
+    `scatter` is how far the least delay of a half second typically lies above the line.
+    """
+
+    def __init__(self, rate: float, period: float = 0.0) -> None:
+        self._nominal, self.period, self.scatter = 1 / rate, period or 1 / rate, 0.0
+        self._bucket_size = max(1, round(_BUCKET_SECONDS * rate))
+        self._points: deque[tuple[int, float]] = deque(maxlen=round(_KEPT_SECONDS / _BUCKET_SECONDS))
+        self._origin = math.inf
+
+    def time_of(self, sample: float) -> float:
+        return self._origin + sample * self.period
+
+    def sample_at(self, time: float) -> float:
+        return (time - self._origin) / self.period
+
+    def observe(self, sample: int, stamp: float) -> None:
+        points, delay = self._points, stamp - sample * self.period
+        if not points or sample // self._bucket_size != points[-1][0] // self._bucket_size:
+            if len(points) >= _FEWEST_BUCKETS:
+                self._refit()
+            points.append((sample, stamp))
+        elif delay < points[-1][1] - points[-1][0] * self.period:
+            points[-1] = (sample, stamp)
+        self._origin = min(self._origin, stamp - sample * self.period)
+
+    def observe_all(self, first: int, stamps: Array) -> None:
+        for start in range(0, len(stamps), self._bucket_size):
+            part = stamps[start : start + self._bucket_size]
+            least = int(np.argmin(part - np.arange(len(part)) * self.period))
+            self.observe(first + start + least, float(part[least]))
+
+    def _refit(self) -> None:
+        """Of all lines under the points, the edge of their hull at the middle is the nearest to them."""
+        hull: list[tuple[int, float]] = []
+        for sample, stamp in self._points:
+            while len(hull) > 1 and (hull[-1][1] - hull[-2][1]) * (sample - hull[-2][0]) >= (stamp - hull[-2][1]) * (
+                hull[-1][0] - hull[-2][0]
+            ):
+                hull.pop()
+            hull.append((sample, stamp))
+        middle = (hull[0][0] + hull[-1][0]) / 2
+        place = next(place for place, point in enumerate(hull) if point[0] > middle)
+        slope = (hull[place][1] - hull[place - 1][1]) / (hull[place][0] - hull[place - 1][0])
+        if abs(slope / self._nominal - 1) < _MOST_RATE_ERROR:
+            self.period = slope
+        delays = sorted(stamp - sample * self.period for sample, stamp in self._points)
+        self._origin, self.scatter = delays[0], delays[len(delays) // 2] - delays[0]
+
+
+class StampFollower:
+    """Tells a loss from a stall, and finds the sample that was taken at a time.
+
+    After a jump in the stamps, samples are held until their delay is back where it was, which is a stall or merely
+    a packet, or until it has settled higher, which is a loss. With `gap_seconds`, only a longer jump counts.
+    """
+
+    def __init__(self, rate: float, gap_seconds: float | None = None) -> None:
+        self._rate, self._gap_seconds = rate, gap_seconds
+        self.released = 0
+        self._held, self._tail = np.zeros(0), np.zeros(0)
+        self._heard_at, self._uneven_until = 0.0, -1
+        # Each unbroken stretch's first sample and clock; and the first sample and the stamps of each recent piece.
+        self._stretches = deque([(0, StampClock(rate))], maxlen=64)
+        self._recent: deque[tuple[int, Array]] = deque()
+
+    @property
+    def _clock(self) -> StampClock:
+        return self._stretches[-1][1]
+
+    @property
+    def _is_even(self) -> bool:
+        """Whether each sample has a true stamp. A late one shows by the short step after it."""
+        return self.released > self._uneven_until
+
+    @property
+    def newest(self) -> float:
+        """When the last sample that was released was taken."""
+        if not self.released:
+            return -math.inf
+        last = self.released - 1 - self._stretches[-1][0]
+        return float(self._tail[-1]) if self._is_even else self._clock.time_of(last)
+
+    @property
+    def uncertainty(self) -> float:
+        """In seconds, apart from a delay that all stamps share."""
+        return 0.0 if self._is_even else self._clock.scatter
+
+    def add(self, stamps: Array, now: float) -> list[tuple[int, int]]:
+        """The pieces of all samples so far that can go on now: how many, and how many were lost before them."""
+        if len(stamps):
+            before = self._held[-1:] if len(self._held) else self._tail[-1:]
+            if len(steps := np.diff(np.concatenate([before, stamps]))) and steps.min() < 0.6 / self._rate:
+                self._uneven_until = self.released + round(_KEPT_SECONDS * self._rate)
+            self._held, self._heard_at = np.concatenate([self._held, stamps]), now
+        pieces: list[tuple[int, int]] = []
+        while len(self._held) and (piece := self._decide(now - self._heard_at > _PATIENCE_SECONDS)):
+            self._release(*piece)
+            if pieces and not piece[1]:
+                pieces[-1] = (pieces[-1][0] + piece[0], pieces[-1][1])
+            else:
+                pieces.append(piece)
+        return pieces
+
+    def _threshold(self) -> float:
+        if self._gap_seconds:
+            return max(self._gap_seconds, 0.6 / self._rate)
+        is_exact = self._is_even and self.released > _SECONDS_TO_JUDGE_EVENNESS * self._rate
+        return max(0.6 / self._rate, 0 if is_exact else max(_LEAST_UNEVEN_LOSS_SECONDS, 6 * self._clock.scatter))
+
+    def _decide(self, is_overdue: bool) -> tuple[int, int] | None:
+        held, tail, period, threshold = self._held, self._tail, self._clock.period, self._threshold()
+        if not len(tail):
+            return 1, 0
+        steps = np.diff(held, prepend=tail[-1]) - period
+        jumps = np.flatnonzero((steps > threshold) | (steps < -_KEPT_SECONDS))
+        if not len(jumps) or jumps[0]:
+            return int(jumps[0]) if len(jumps) else len(held), 0
+        if steps[0] < 0:
+            # The sender's clock was set back, so what was lost is unknown.
+            return 1, 1
+        due = tail[-1] if self._is_even else (tail + np.arange(len(tail))[::-1] * period).min()
+        delays = held - due - np.arange(1, len(held) + 1) * period
+        if len(back := np.flatnonzero(delays <= threshold)):
+            return int(back[0]) + 1, 0
+        settled = int(np.argmax(delays <= delays.min() + threshold / 2))
+        if is_overdue or held[-1] - held[settled] >= _SETTLING_SECONDS:
+            return settled + 1, max(1, round(delays[0 if self._is_even else np.argmin(delays)] / period))
+        return None
+
+    def _release(self, count: int, lost: int) -> None:
+        stamps, self._held = self._held[:count], self._held[count:]
+        if lost:
+            self._stretches.append((self.released, StampClock(self._rate, self._clock.period)))
+        self._clock.observe_all(self.released - self._stretches[-1][0], stamps)
+        most = min(_TAIL_SAMPLES, max(2, round(_BUCKET_SECONDS * self._rate)))
+        self._tail = (stamps if lost else np.concatenate([self._tail, stamps]))[-most:]
+        self._recent.append((self.released, stamps))
+        self.released += count
+        while len(self._recent) > 1 and self._recent[1][0] < self.released - _KEPT_SECONDS * self._rate:
+            self._recent.popleft()
+
+    def sample_at(self, time: float) -> int:
+        """Among those that were released. A time in a break gives the sample after it."""
+        end = self.released
+        if self._is_even:
+            for first, stamps in reversed(self._recent):
+                if stamps[0] - 0.5 * self._clock.period <= time:
+                    is_past = time > stamps[-1] + 0.5 * self._clock.period
+                    return min(
+                        self.released - 1, first + (len(stamps) if is_past else int(np.abs(stamps - time).argmin()))
+                    )
+            return self._recent[0][0] + round(float(time - self._recent[0][1][0]) * self._rate)
+        for first, clock in reversed(self._stretches):
+            if (sample := round(clock.sample_at(time))) >= 0:
+                break
+            end = first
+        return min(first + sample, end, self.released - 1)

@@ -1,0 +1,58 @@
+"""Losses, stalls and markers in a live stream, and two live sources on one clock, in simulated time."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from craniux.numerics.live_stamps import StampClock, StampFollower
+from tests.stamps import HABITS, stamps_of
+
+
+@settings(max_examples=40)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(HABITS),
+    st.sampled_from([130, 250, 500]),
+    st.floats(-2e-3, 2e-3),
+    st.lists(st.tuples(st.integers(4, 9), st.sampled_from([1, 4, 7, 30])), max_size=3, unique_by=lambda each: each[0]),
+)
+def test_a_loss_is_told_from_a_stall_and_markers_land_where_the_stamps_allow(seed, habit, rate, drift, dropouts):
+    rng, size = np.random.default_rng(seed), round(rate / 10)
+    kept = np.ones(400, bool)
+    for place, packets in dropouts:
+        kept[38 * place : 38 * place + packets] = False
+    numbers = np.flatnonzero(np.repeat(kept, size))
+    times = 5000 + numbers / (rate * (1 + drift))
+    stamps = stamps_of(rng, habit, times, rate)
+    cued, placed = np.sort(rng.choice(np.arange(3 * rate, len(times) - rate), 30, replace=False)).tolist(), []
+    follower, gaps = StampFollower(rate), {}
+    for piece in np.split(stamps, np.sort(rng.integers(0, len(stamps), 900))):
+        sample = follower.released
+        for count, lost in follower.add(piece, 0):
+            gaps |= {sample: lost} if lost else {}
+            sample += count
+        while len(placed) < len(cued) and times[cued[len(placed)]] <= follower.newest:
+            placed.append(follower.sample_at(times[cued[len(placed)]]))
+    steps = np.diff(numbers)
+    true_gaps = {int(sample) + 1: int(steps[sample]) - 1 for sample in np.flatnonzero(steps > 1)}
+    # Delays are taken to be late only, so an error of 2 ms either way shifts all times by about 6 ms.
+    slack = 1 + (habit == "jitter") * 0.008 * rate
+    assert gaps.keys() == true_gaps.keys() and follower.released == len(stamps)
+    assert all(abs(gaps[sample] - lost) <= slack + 0.003 * lost for sample, lost in true_gaps.items())
+    assert np.abs(np.array(placed) - cued).max() <= slack
+
+
+def test_two_streams_stay_within_2_ms_for_an_hour():
+    rng, errors = np.random.default_rng(0), []
+    for rate, size, drift in ((250, 10, 1e-4), (1000, 32, -3e-4)):
+        last = np.arange(size - 1, 3600 * rate, size)
+        taken = last / rate * (1 + drift) + 0.005 * np.sin(last / rate / 200)
+        arrivals = taken + rng.exponential(0.003, len(last))
+        for stall in range(60, 3600, 300):
+            arrivals[(stall < arrivals) & (arrivals < stall + 2)] = stall + 2
+        clock, estimates = StampClock(rate), []
+        for sample, arrival in zip(last.tolist(), np.maximum.accumulate(arrivals).tolist(), strict=True):
+            clock.observe(sample, arrival)
+            estimates.append(clock.time_of(sample))
+        errors.append(np.interp(np.arange(5, 3590, 0.1), taken, estimates - taken))
+    assert np.abs(errors[0] - errors[1]).max() < 0.002
