@@ -8,7 +8,7 @@ from typing import Any
 from craniux import CraniuxError, LiveSource
 from craniux.engine import registry
 from craniux.engine.chain import Chain
-from craniux.engine.live_source import Feed
+from craniux.engine.feed import Feed
 from craniux.ring.preview import Preview
 from craniux.session.config import SessionConfig
 

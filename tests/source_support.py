@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from craniux.engine import registry
+from craniux.engine.feed import Feed
 from craniux.engine.framework_side import framework_side
-from craniux.engine.live_source import Feed
 from craniux.fieldtrip.buffer import Buffer
 from craniux.fieldtrip.server import BufferServer
 from tests.support import ROOT, eventually, need, need_module, take_lsl_turn

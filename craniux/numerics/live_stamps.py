@@ -1,4 +1,4 @@
-"""When the samples of a live stream were taken, from its stamps so far, which are late by varying amounts."""
+"""Losses, stalls and markers in a live stream with timestamps, decided from the past alone."""
 
 import math
 from collections import deque
@@ -6,64 +6,12 @@ from collections import deque
 import numpy as np
 
 from craniux.engine.block import Array
+from craniux.engine.stamp_clock import StampClock
 
-_BUCKET_SECONDS, _KEPT_SECONDS = 0.5, 30.0
-_FEWEST_BUCKETS, _MOST_RATE_ERROR = 4, 0.1
+_TAIL_SECONDS, _KEPT_SECONDS = 0.5, 30.0
 _LEAST_UNEVEN_LOSS_SECONDS, _SECONDS_TO_JUDGE_EVENNESS = 0.05, 2.0
 _SETTLING_SECONDS, _PATIENCE_SECONDS = 0.3, 1.0
 _TAIL_SAMPLES = 1024
-
-
-class StampClock:
-    """A line under the least delayed stamps of the last 30 s. Samples are counted from 0, and none may be missing.
-
-    `scatter` is how far the least delay of a half second typically lies above the line.
-    """
-
-    def __init__(self, rate: float, period: float = 0.0) -> None:
-        self._nominal, self.period, self.scatter = 1 / rate, period or 1 / rate, 0.0
-        self._bucket_size = max(1, round(_BUCKET_SECONDS * rate))
-        self._points: deque[tuple[int, float]] = deque(maxlen=round(_KEPT_SECONDS / _BUCKET_SECONDS))
-        self._origin = math.inf
-
-    def time_of(self, sample: float) -> float:
-        return self._origin + sample * self.period
-
-    def sample_at(self, time: float) -> float:
-        return (time - self._origin) / self.period
-
-    def observe(self, sample: int, stamp: float) -> None:
-        points, delay = self._points, stamp - sample * self.period
-        if not points or sample // self._bucket_size != points[-1][0] // self._bucket_size:
-            if len(points) >= _FEWEST_BUCKETS:
-                self._refit()
-            points.append((sample, stamp))
-        elif delay < points[-1][1] - points[-1][0] * self.period:
-            points[-1] = (sample, stamp)
-        self._origin = min(self._origin, stamp - sample * self.period)
-
-    def observe_all(self, first: int, stamps: Array) -> None:
-        for start in range(0, len(stamps), self._bucket_size):
-            part = stamps[start : start + self._bucket_size]
-            least = int(np.argmin(part - np.arange(len(part)) * self.period))
-            self.observe(first + start + least, float(part[least]))
-
-    def _refit(self) -> None:
-        """Of all lines under the points, the edge of their hull at the middle is the nearest to them."""
-        hull: list[tuple[int, float]] = []
-        for sample, stamp in self._points:
-            while len(hull) > 1 and (hull[-1][1] - hull[-2][1]) * (sample - hull[-2][0]) >= (stamp - hull[-2][1]) * (
-                hull[-1][0] - hull[-2][0]
-            ):
-                hull.pop()
-            hull.append((sample, stamp))
-        middle = (hull[0][0] + hull[-1][0]) / 2
-        place = next(place for place, point in enumerate(hull) if point[0] > middle)
-        slope = (hull[place][1] - hull[place - 1][1]) / (hull[place][0] - hull[place - 1][0])
-        if abs(slope / self._nominal - 1) < _MOST_RATE_ERROR:
-            self.period = slope
-        delays = sorted(stamp - sample * self.period for sample, stamp in self._points)
-        self._origin, self.scatter = delays[0], delays[len(delays) // 2] - delays[0]
 
 
 class StampFollower:
@@ -151,7 +99,7 @@ class StampFollower:
         if lost:
             self._stretches.append((self.released, StampClock(self._rate, self._clock.period)))
         self._clock.observe_all(self.released - self._stretches[-1][0], stamps)
-        most = min(_TAIL_SAMPLES, max(2, round(_BUCKET_SECONDS * self._rate)))
+        most = min(_TAIL_SAMPLES, max(2, round(_TAIL_SECONDS * self._rate)))
         self._tail = (stamps if lost else np.concatenate([self._tail, stamps]))[-most:]
         self._recent.append((self.released, stamps))
         self.released += count

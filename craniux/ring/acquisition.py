@@ -10,7 +10,8 @@ import numpy as np
 from craniux import wire
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
-from craniux.engine.live_source import Feed, LiveSource
+from craniux.engine.feed import Feed
+from craniux.engine.live_source import LiveSource
 from craniux.errors import CraniuxError
 from craniux.messages import to_engine
 from craniux.messages.blocks import BlockAnswer, BlockSkipped, RingMessage

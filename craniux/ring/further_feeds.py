@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from craniux.engine.block import Array, Block, Marker
-from craniux.engine.live_source import Delivery, Feed, LiveSource
+from craniux.engine.feed import Delivery, Feed
+from craniux.engine.live_source import LiveSource
 from craniux.engine.slot import Slot
 from craniux.errors import explain
 from craniux.numerics.live_stamps import StampClock

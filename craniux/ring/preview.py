@@ -12,7 +12,7 @@ import numpy as np
 from craniux.electrodes.judge import ElectrodeJudge
 from craniux.engine.block import Array, Block, Marker
 from craniux.engine.chain import Chain
-from craniux.engine.live_source import Feed
+from craniux.engine.feed import Feed
 from craniux.engine.slot import Slot
 from craniux.messages.levels import TrainedLevels
 

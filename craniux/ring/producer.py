@@ -12,7 +12,7 @@ from craniux.electrodes.judge import ElectrodeJudge
 from craniux.electrodes.telling import VerdictLog, describe
 from craniux.engine.block import Array, Block
 from craniux.engine.chain import Chain
-from craniux.engine.live_source import Delivery, Feed
+from craniux.engine.feed import Delivery, Feed
 from craniux.engine.verdicts import PAUSED, Report
 from craniux.errors import CraniuxError
 from craniux.messages.blocks import BlockAnswer

@@ -7,7 +7,7 @@ import numpy as np
 
 from craniux.electrodes.judge import ElectrodeJudge
 from craniux.engine.block import Array
-from craniux.engine.live_source import RATE_ADVICE
+from craniux.engine.feed import RATE_ADVICE
 from craniux.engine.verdicts import FLAT
 from craniux.messages.status import RingStatus
 from craniux.messages.views import Electrodes

@@ -202,7 +202,7 @@ class OutputsPanel(Panel):
     def build(self) -> None:
         control = self.output_signal.channels if self.output_signal else ()
         self.views = {
-            name: OutputView(name, declared, control if name == "control" else ())
+            name: OutputView(name, declared, control if name == "control" else tuple(declared.get("channel_names", ())))
             for name, declared in self.plotted(self.part).items()
         }
         self._page, self._columns = QtWidgets.QWidget(), 0

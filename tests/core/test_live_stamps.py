@@ -4,7 +4,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from craniux.numerics.live_stamps import StampClock, StampFollower
+from craniux.engine.stamp_clock import StampClock
+from craniux.numerics.live_stamps import StampFollower
 from tests.stamps import HABITS, stamps_of
 
 

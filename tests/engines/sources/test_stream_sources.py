@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from craniux import CraniuxError
-from craniux.engine import live_source
+from craniux.engine import feed
 from craniux.engines.sources.lsl import LslSource
 from craniux.fieldtrip.buffer import Buffer
 from tests.source_support import Tap, ask, event_bytes, header_bytes, need_lsl, ramp, sample_bytes, serving
@@ -137,7 +137,7 @@ def test_lsl_says_when_its_stream_is_absent_gone_or_changed():
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_brainflow_synthetic_board_with_markers_and_its_effective_rate(monkeypatch):
     need_module("brainflow")
-    monkeypatch.setattr(live_source, "_RATE_CHECK_SECONDS", 1.0)
+    monkeypatch.setattr(feed, "_RATE_CHECK_SECONDS", 1.0)
     with Tap("brainflow", board="SYNTHETIC_BOARD", rate=2500) as tap:
         assert (len(tap.signal.channels), tap.signal.channels[1]) == (16, "C3")
         tap.source._shim.insert_marker(7.0)
