@@ -11,8 +11,8 @@ from craniux.engine.block import Array, Block, Marker
 from craniux.engine.feed import Delivery, Feed
 from craniux.engine.live_source import LiveSource
 from craniux.engine.slot import Slot
+from craniux.engine.stamp_clock import StampClock
 from craniux.errors import explain
-from craniux.numerics.live_stamps import StampClock
 from craniux.signals import Signal
 
 _REPEAT_SECONDS = 10.0
