@@ -15,9 +15,9 @@ from craniux.readers.delimited import NO_VALUE, Sheet, is_number
 _TIME = re.compile(r"(t|times?|time[ _]?stamps?|zeit|(?=s|ms))[ _]*(s|secs?|seconds|ms|milliseconds)?", re.IGNORECASE)
 _COUNTER = re.compile(r"(samples?[ _]?(index|number|no\.?)?|index|counter|#|unnamed: 0)", re.IGNORECASE)
 _MARKER = re.compile(r"(markers?|events?|triggers?|stim|labels?|annotations?)[ _]?(\d*|id|code|channel)", re.IGNORECASE)
-_CLOCK = re.compile(r"(\d{4}-\d\d-\d\d[ T])?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(Z|[-+]\d\d:?\d\d)?")
+_CLOCK = re.compile(r"(?:(\d{4}-\d\d-\d\d)[ T]|[\w./ ]{6,12} )?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(Z|[-+]\d\d:?\d\d)?")
 # Headers whose last column is left out of the rows that have nothing for it.
-_RAGGED = re.compile(r'.*([,;\t])"?(Elements|Sampling Rate)"?\s*')
+_RAGGED = re.compile(r'.*([,;\t]) *"?(Elements|Sampling Rate)"?\s*', re.IGNORECASE)
 # By the number of columns in a file of BrainFlow: how many are EEG. They are Ganglion, Cyton, and Cyton with Daisy.
 _BRAINFLOW_CHANNELS = {15: 4, 24: 8, 32: 16}
 _HEADSET_RATES = (125.0, 200.0, 220.0, 250.0, 256.0, 500.0, 512.0, 1000.0)
@@ -49,7 +49,7 @@ class Layout:
 
 
 def clock_seconds(cell: str) -> float | None:
-    """Of a time of day, or an ISO date with one; None for anything else."""
+    """Of a time of day, perhaps after a date; None for anything else. Only an ISO date is counted."""
     if not (found := _CLOCK.fullmatch(cell)):
         return None
     day, hours, minutes, seconds, _ = found.groups()
@@ -138,9 +138,9 @@ def _mind_monitor(sheet: Sheet) -> Layout | None:
         return None
     layout = Layout(time=_place(sheet, "timestamp"), usual_rates=(220.0, 256.0))
     for place, name in enumerate(sheet.header):
-        if name.startswith(("RAW_", "AUX_")) and sheet.numeric[place]:
+        if name.upper().startswith(("RAW_", "AUX_")) and sheet.numeric[place]:
             layout.add(place, name, "µV")
-        elif name == "Elements":
+        elif name.casefold() == "elements":
             layout.markers.append(place)
     return layout
 
@@ -162,21 +162,23 @@ def _brainflow(sheet: Sheet, warnings: list[str]) -> Layout | None:
 
 def _openvibe(sheet: Sheet) -> Layout | None:
     layout = Layout(time=0, time_unit="s")
-    if sheet.header and (timed := re.fullmatch(r"Time:(\d+(?:\.\d+)?)Hz", sheet.header[0])):
+    if sheet.header and (timed := re.fullmatch(r"Time:(\d+(?:\.\d+)?)Hz", sheet.header[0], re.IGNORECASE)):
         layout.rate, layout.event_times = float(timed[1]), _place(sheet, "Event Date")
-        layout.markers = [place for place, name in enumerate(sheet.header) if name == "Event Id"]
+        layout.markers = [place for place, name in enumerate(sheet.header) if name.casefold() == "event id"]
     elif sheet.header[-1:] == ["Sampling Rate"] and _place(sheet, r"Time \(s\)") == 0 and sheet.head[0][1][-1]:
         layout.rate = sheet.number(sheet.head[0][0], sheet.head[0][1][-1])
     else:
         return None
     for place, name in enumerate(sheet.header[1:], 1):
-        if not re.fullmatch(r"Epoch|Event (Id|Date|Duration)|Sampling Rate", name):
+        if not re.fullmatch(r"Epoch|Event (Id|Date|Duration)|Sampling Rate", name, re.IGNORECASE):
             layout.add(place, name)
     return layout
 
 
 def _plain(sheet: Sheet, warnings: list[str]) -> Layout:
     layout, left_out = Layout(), dict[str, list[str]]()
+    titles = zip(sheet.header, sheet.numeric, strict=False)
+    has_plain_time = any(numeric and _TIME.fullmatch(re.sub(r"\s*[(\[].*", "", title)) for title, numeric in titles)
     filled = np.array([[cell.casefold() not in NO_VALUE for cell in cells] for _, cells in sheet.head]).mean(axis=0)
     most_filled = max(filled[np.array(sheet.numeric)], default=0) * (len(sheet.head) >= _FEWEST_ROWS_TO_JUDGE)
     for place, numeric in enumerate(sheet.numeric):
@@ -186,7 +188,7 @@ def _plain(sheet: Sheet, warnings: list[str]) -> Layout:
         unit, time = unit.strip("()[]-"), _TIME.fullmatch(name)
         if _MARKER.fullmatch(name):
             layout.markers.append(place)
-        elif clock_seconds(sheet.head[0][1][place]) is not None and layout.time is None:
+        elif clock_seconds(sheet.head[0][1][place]) is not None and not has_plain_time and layout.time is None:
             layout.time, layout.time_unit = place, "s"
         elif not numeric or _is_slower(sheet, place, filled[place], most_filled):
             cause = (

@@ -142,6 +142,14 @@ EXPORTS = {
         1,
         [(50, "769"), (60, "770")],
     ),
+    "Mind Monitor, saved by a spreadsheet": (
+        "TIMESTAMP, RAW_TP9, BATTERY, ELEMENTS\n",
+        lambda n: f"01/02/2020 10:00:{n / 256:06.3f}, 1, 80",
+        256,
+        1,
+        [],
+    ),
+    "a coarse clock before the times": ("clock,time,C3\n", lambda n: f"10:00:0{n // 100},{n / 100},1", 100, 1, []),
     "clock times over midnight, and a slower sensor": (
         "time,C3,motion\n",
         lambda n: f"{'23:59:59' if n < 100 else f'00:00:{n // 100 - 1:02}'}.{n % 100:02},1,{'' if n % 4 else 5}",
