@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from craniux.engine.outages import Arrival, OutageWatch, outage_clock
 from craniux.engine.stamp_clock import StampClock
 from craniux.errors import CraniuxError
 from craniux.signals import Signal
-
-if TYPE_CHECKING:
-    from craniux.engine.live_source import LiveSource
 
 MAX_BUFFER_BYTES = 128 * 1024 * 1024
 _RETRY_SECONDS = 0.5
@@ -82,12 +79,12 @@ class Delivery:
 
 
 class Feed:
-    """Drains a live source on a thread, so that the source is never kept waiting.
+    """Drains a live source on a thread, so that the source is never kept waiting. `source` is a `LiveSource`.
 
     A `timed` one also estimates when each sample was taken, by which several sources are aligned.
     """
 
-    def __init__(self, source: "LiveSource", signal: Signal, wake: Callable[[], None], timed: bool = False) -> None:
+    def __init__(self, source: Any, signal: Signal, wake: Callable[[], None], timed: bool = False) -> None:
         source.attach_feed(self)
         self._source, self._signal, self._wake = source, signal, wake
         self._lock = threading.Lock()
@@ -111,7 +108,7 @@ class Feed:
         self._packet_seconds = 0.0
         self._backlog = self._backlog_until = self._rate_from = self._active_at = 0.0
         self._error = self.silence_cause = ""
-        self._closing = threading.Event()
+        self.closing = threading.Event()
         self._thread = threading.Thread(target=self._drain, name="source", daemon=True)
         self._thread.start()
 
@@ -355,17 +352,17 @@ class Feed:
         return Delivery(samples, arrived_ns, lost, markers, joined, estimated, within, joined_at, began, period)
 
     def close(self) -> None:
-        self._closing.set()
+        self.closing.set()
         self._thread.join(2)
 
     def _drain(self) -> None:
-        while not self._closing.is_set():
+        while not self.closing.is_set():
             try:
                 self._source.open()
                 self._active_at = time.monotonic()
                 if not self._first_arrival_ns:
                     self._last_arrival_ns = time.perf_counter_ns()
-                while not self._closing.is_set():
+                while not self.closing.is_set():
                     self._source.receive()
                     self._notice_hold_up()
                     if self._outages.held_samples:
@@ -380,4 +377,4 @@ class Feed:
             finally:
                 with suppress(Exception):
                     self._source.close()
-            self._closing.wait(_RETRY_SECONDS)
+            self.closing.wait(_RETRY_SECONDS)

@@ -120,6 +120,8 @@ def _breaks(stamps: Array, period: float, window: int) -> list[int]:
     delays, steps = stamps - stamps[0] - np.arange(len(stamps)) * period, np.diff(stamps, prepend=stamps[0] - period)
     least = minimum_filter1d(delays, window)
     wander, spread = least, 4 * float(np.percentile((delays - least)[_anchors(stamps, period)], 90))
+    # The last packet may not be full.
+    spread += 2 * float(np.median(delays - least))
     if is_even := are_even(stamps):
         # Without its breaks, however many they are. What is left is how a sender without a clock of its own strays.
         wander = np.cumsum(np.where(np.abs(steps - period) < 0.6 * period, steps - period, 0))

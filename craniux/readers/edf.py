@@ -16,6 +16,7 @@ from craniux.readers.units import in_microvolts, microvolts_in
 
 _TILE_VALUES = 1 << 20
 _GDF_UNITS = {4256: "V", 4274: "mV", 4275: "µV", 4276: "nV", 0: ""}
+_BIOSEMI_STEP = 0.02
 _CODE_BITS, _NEW_EPOCH_BIT = 0xFFFF, 1 << 16
 
 
@@ -104,8 +105,13 @@ def _trigger_lines(records: EdfRecords, notes: list[str]) -> dict[int, TriggerLi
     return lines
 
 
+def _step(records: EdfRecords, place: int) -> float:
+    return float(np.ptp(records.physical(place, np.arange(2))))
+
+
 def _is_status(records: EdfRecords, place: int) -> bool:
-    return records.is_bdf and records.labels[place].casefold() == "status"
+    """BioSemi's own. Other writers stretch a few codes over the whole digital range."""
+    return records.is_bdf and records.labels[place].casefold() == "status" and _step(records, place) > _BIOSEMI_STEP
 
 
 def _codes_and_pauses(
@@ -119,7 +125,9 @@ def _codes_and_pauses(
         # Some writers scale the codes as they do a signal, and some only say so.
         scaled = records.physical(place, line.levels)
         whole = np.round(scaled) + 0.0
-        if np.abs(scaled - whole).max() < 0.05 and len(np.unique(whole)) == len(np.unique(bits)):
+        if np.abs(scaled - whole).max() < np.clip(_step(records, place), 0.05, 0.45) and len(np.unique(whole)) == len(
+            np.unique(bits)
+        ):
             codes = whole
     return line.with_levels(codes.astype(float)).markers(records.labels[place], rate, notes), pauses
 

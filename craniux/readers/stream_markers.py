@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from craniux.readers.recording import label_of
+from craniux.readers.triggers import FLOATING
 
 _SILENCE_SECONDS = 0.12
 
@@ -17,7 +18,8 @@ def lsl_unit(stated: str) -> str:
 
 
 class MarkerDecoder:
-    """A sample of an irregular stream is a marker. In a regular one of numbers, a change to other than 0 is.
+    """A sample of an irregular stream is a marker. In a regular one of numbers, a change to other than 0 is,
+    or to other than a high or negative level at which it began to rest.
 
     Many streams state a rate that they do not keep, so a sample that comes after a silence is a change too.
 
@@ -28,7 +30,8 @@ class MarkerDecoder:
         self._name, self._labels = name, labels
         self._is_one_hot = kind.casefold() == "annotations" and all(labels)
         self._before: Any = None
-        self._last_stamp = -np.inf
+        self._last_stamp, self._idle = -np.inf, np.zeros(len(labels))
+        self._samples = self._silences = 0
 
     def decode(self, rows: Any, stamps: Any, rate: float) -> list[Decoded]:
         """The row, the label and the data of each marker in the stream's next rows."""
@@ -43,7 +46,11 @@ class MarkerDecoder:
         if is_numeric and rate > 0:
             silences = np.diff(stamps, prepend=self._last_stamp) > max(_SILENCE_SECONDS, 3 / rate)
             self._last_stamp = stamps[-1]
-            return self._changes(np.nan_to_num(rows), silences)
+            if not self._samples and len(rows) > 1 and not silences[1]:
+                self._idle = np.where((rows[0] == rows[1]) & ((rows[0] < 0) | (rows[0] >= FLOATING)), rows[0], 0)
+            self._samples, self._silences = self._samples + len(rows), self._silences + int(silences.sum())
+            # In a stream that keeps its rate, a silence is a dropout.
+            return self._changes(np.nan_to_num(rows), silences & (5 * self._silences > self._samples))
         return [self._sample(row, list(values)) for row, values in enumerate(rows.tolist() if is_numeric else rows)]
 
     def _sample(self, row: int, values: list[Any]) -> Decoded:
@@ -60,5 +67,5 @@ class MarkerDecoder:
                 label_of(rows[row, channel].item()),
                 {"stream": self._name, "channel": self._labels[channel] or channel + 1},
             )
-            for row, channel in np.argwhere((rows != before) & (rows != 0)).tolist()
+            for row, channel in np.argwhere((rows != before) & (rows != self._idle)).tolist()
         ]

@@ -41,6 +41,8 @@ class Layout:
     rate: float = 0.0
     usual_rates: tuple[float, ...] = ()
     event_times: int | None = None
+    # What a channel's cell holds in a row that is only an event.
+    blanks: tuple[str, ...] = ("",)
 
     def add(self, place: int, name: str = "", unit: str = "") -> None:
         self.channels.append(place)
@@ -68,7 +70,9 @@ def as_regular_table(lines: Iterator[str]) -> Iterator[str]:
     if not (first and (ragged := _RAGGED.fullmatch(first[0]))):
         return chain(first, lines)
     mark, count = ragged[1], first[0].count(ragged[1])
-    return chain(first, (line.rstrip("\r\n") + mark * (line.count(mark) == count - 1) for line in lines))
+    padded = (line.rstrip("\r\n") + mark * (line.count(mark) == count - 1) for line in lines)
+    # An event's row above the first sample must not look like a second header.
+    return chain(first, (re.sub(f"{mark}(?={mark})", f"{mark}nan", line) if "/" in line else line for line in padded))
 
 
 def stated(sheet: Sheet, name: str) -> float:
@@ -96,8 +100,8 @@ def _place(sheet: Sheet, pattern: str) -> int | None:
 
 
 def _is_unix_time(sheet: Sheet, place: int) -> bool:
-    cells = [row[place] for _, row in sheet.head]
-    return all(re.fullmatch(r"[12]\d{9}(\d{3})?([.,]\d*)?|[12][.,]\d+e\+?(09|12)", cell, re.I) for cell in cells)
+    cells = [row[place] for _, row in sheet.head[1:] or sheet.head]
+    return all(re.fullmatch(r"[12]\d{9}(\d{3})?([.,]\d*)?|[12][.,]\d+e\+?(0?9|12)", cell, re.I) for cell in cells)
 
 
 def _openbci(sheet: Sheet) -> Layout | None:
@@ -113,6 +117,7 @@ def _openbci(sheet: Sheet) -> Layout | None:
     if not all(re.fullmatch(r"0([.,]0+)?", cell) for cell in first[1]):
         sheet.rows = chain([first], sheet.rows)
     layout = Layout(markers=[place for place, name in enumerate(sheet.header) if _MARKER.fullmatch(name)], counter=0)
+    layout.time = next((place for place in range(count + 1, len(sheet.numeric)) if _is_unix_time(sheet, place)), None)
     for place in range(1, count + 1):
         layout.add(place, unit="µV")
     return layout
@@ -136,7 +141,7 @@ def _mind_monitor(sheet: Sheet) -> Layout | None:
     """Its band powers and sensors are repeated in every row, and are no voltages."""
     if _place(sheet, "RAW_TP9") is None:
         return None
-    layout = Layout(time=_place(sheet, "timestamp"), usual_rates=(220.0, 256.0))
+    layout = Layout(time=_place(sheet, "timestamp"), usual_rates=(220.0, 256.0), blanks=("", "nan"))
     for place, name in enumerate(sheet.header):
         if name.upper().startswith(("RAW_", "AUX_")) and sheet.numeric[place]:
             layout.add(place, name, "µV")

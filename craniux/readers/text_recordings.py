@@ -69,7 +69,7 @@ class TextRecording(Recording):
         for line, cells in sheet.rows:
             is_sample = True
             for place in layout.markers:
-                if (cell := cells[place]) and not any(cells[each] for each in layout.channels):
+                if (cell := cells[place]) and all(cells[each] in layout.blanks for each in layout.channels):
                     is_sample, before[place] = False, ""
                 if cell and layout.event_times is not None:
                     self._add_timed(sheet, line, sample, cell, cells[layout.event_times], cells[0])
@@ -123,8 +123,11 @@ class TextRecording(Recording):
     def _use_counter(self, counters: Array) -> None:
         if len(counters) > 2:
             steps = np.diff(counters)
-            usual = np.median(steps)
-            wraps = (counters[:-1] == counters.max()) & (counters[1:] <= counters.min() + usual)
+            # A Ganglion gives two samples one number, and starts again at 101.
+            usual = np.median(steps[steps != 0]) if steps.any() else 0
+            at_top = (counters[:-1] == counters.max()) & (steps < 0)
+            restart = np.median(counters[1:][at_top]) if at_top.sum() > 2 else counters.min()
+            wraps = at_top & (counters[1:] <= restart + usual)
             self.gaps = sorted({*self.gaps, *(np.flatnonzero((steps != usual) & (steps != 0) & ~wraps) + 1).tolist()})
 
 

@@ -17,7 +17,7 @@ from craniux.readers.units import in_microvolts
 _CUT_SHORT = "Invalid tag with only"
 _STIMULUS_CHUNK = 1 << 16
 # What BrainVision, EEGLAB, MNE and Craniux's exports call a break. MNE fills the last with zeros.
-_BREAK = re.compile(r"New Segment/.*|((BAD|EDGE) )?boundary|BAD_gap|BAD_ACQ_SKIP")
+_BREAK = re.compile(r"New Segment/.*|((BAD|EDGE) )?boundary|BAD_gap|BAD_ACQ_SKIP|-99")
 _NO_SIGNAL = ("BAD_ACQ_SKIP",)
 
 
@@ -63,10 +63,17 @@ def recording_of(path: Path, raw: Any, complaints: str, stated: list[tuple[str, 
     stated = stated or [_unit(*each) for each in zip(raw.info["chs"], raw.get_channel_types(), strict=True)]
     unit, scale, channel_units = in_microvolts([stated[number][0] for number in picks], "")
     rows, markers = MneRows(raw, picks), annotations_of(raw)
+    for marker in markers if path.suffix.casefold() == ".set" else ():
+        marker.label = re.sub(r"^(-?\d+)\.0$", r"\1", marker.label)
     rows.factors = np.array([stated[number][1] for number in picks]) * scale
     rows.holes = [(each.sample, each.sample + each.duration) for each in markers if each.label in _NO_SIGNAL]
-    # A file that is cut short fails here, and not in the middle of a session.
-    rows[len(rows) - 1 :]
+    try:
+        # Here, and not in the middle of a session.
+        rows[len(rows) - 1 :]
+    except (RuntimeError, ValueError) as error:
+        raise CraniuxError(
+            f"{raw.filenames[0]} is cut short: {path.name} says that it is longer. Copy it again."
+        ) from error
     return Recording(
         rows,
         [raw.ch_names[number] for number in picks],
@@ -105,7 +112,9 @@ def stimulus_markers(raw: Any, notes: list[str]) -> tuple[list[Marker], list[int
             for start in range(0, raw.n_times, _STIMULUS_CHUNK)
         )
         if line:
-            codes = np.round(line.levels).astype(np.int64) & 0xFFFF
+            codes = np.round(line.levels).astype(np.int64)
+            if raw.ch_names[number].casefold() == "status" or codes.min() < 0:
+                codes &= 0xFFFF
             markers += line.with_levels(codes.astype(float)).markers(raw.ch_names[number], raw.info["sfreq"], notes)
             channels.append(number)
         else:

@@ -11,7 +11,7 @@ from craniux.engine.block import Array, Marker
 TRIGGER_NAME = re.compile(r"(status|trig(ger)?s?|markers?|events?|stim?)([ _]?(\d+|channel))?", re.IGNORECASE)
 _LONGEST_PULSE_SECONDS = 0.25
 # An input with nothing plugged in reads as ones.
-_FLOATING = 128
+FLOATING = 128
 _ANALOG_SHARE, _FEWEST_ANALOG_LEVELS = 0.3, 4
 
 
@@ -50,7 +50,7 @@ class TriggerLine:
         at_first = self.levels == first
         are_pulses = np.median(durations[~at_first]) <= _LONGEST_PULSE_SECONDS * rate
         rests = 2 * durations[at_first].sum() > self.length and at_first.sum() > 1
-        return float(first) if rests and (are_pulses or first >= _FLOATING) else 0.0
+        return float(first) if rests and (are_pulses or first >= FLOATING) else 0.0
 
     def markers(self, name: str, rate: float, warnings: list[str]) -> list[Marker]:
         """One for each change to a code. Bits that are set all the time are not part of it."""
@@ -59,7 +59,7 @@ class TriggerLine:
         if idle:
             warnings.append(f"The trigger channel {name} rests at {idle:.15g}, so a return to that is no marker.")
             bits = codes.astype(np.int64)
-            if idle >= _FLOATING and (bits & int(idle) == idle).all():
+            if idle >= FLOATING and (bits & int(idle) == idle).all():
                 codes = bits ^ int(idle)
         return [
             Marker(sample, f"{code:.15g}")

@@ -15,7 +15,7 @@ import pyxdf
 
 from craniux.engine.block import Array, Marker
 from craniux.errors import CraniuxError, listing, unknown
-from craniux.numerics.timestamps import FittedStamps, fit_stamps
+from craniux.numerics.timestamps import FittedStamps, fit_stamps, rate_and_gaps
 from craniux.readers.recording import ReadOptions, Recording, SpooledRecording
 from craniux.readers.stored_rows import StoredRows
 from craniux.readers.stream_markers import MarkerDecoder, lsl_unit
@@ -40,6 +40,8 @@ class _Stream:
         self.name, self.type, self.number = _field(info, "name"), _field(info, "type"), info["stream_id"]
         self.rate, self.stamps = float(_field(info, "nominal_srate")), loaded["time_stamps"]
         self.is_text, self.is_closed = _field(info, "channel_format") == "string", bool(loaded.get("footer"))
+        if self.rate <= 0 and self.type.casefold() == "eeg" and not self.is_text and len(self.stamps) > 2:
+            self.rate = round(rate_and_gaps(self.stamps)[0], 2)
         count, described = int(_field(info, "channel_count")), _field(_field(info, "desc"), "channels")
         channels = described.get("channel", []) if described else []
         channels = channels if len(channels) == count else [None] * count

@@ -45,7 +45,7 @@ class FurtherFeeds:
             if (signal := slot.output_signal)
         ]
         self._clock: StampClock | None = None
-        self._gap_sample = 0
+        self._gap_sample = -math.inf
 
     def keep(self, keeping: bool) -> None:
         self._clock = None

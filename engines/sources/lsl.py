@@ -65,7 +65,6 @@ class LslSource(DescribedSource):
 
     def preflight(self) -> Signal:
         self._lsl = load_pylsl()
-        self._marker_streams: list[MarkerStream] = []
         self._found, seen = self.wait_for(self._search)
         self._pinned, self._signal = StreamIdentity.of(self._found), self._connect(self._found)
         self._marker_streams = [MarkerStream(self._lsl, name, seen, "markers") for name in self.markers]
@@ -118,6 +117,9 @@ class LslSource(DescribedSource):
         return described.replace(scale=scale, channel_units=tuple(channel_units))
 
     def open(self) -> None:
+        # They stay connected while the signal's stream is away.
+        for stream in self._marker_streams:
+            stream.listen_until(self._feed.closing)
         found, self._found = self._found, None
         self.require_unchanged(self._connect(found or self._find_again()))
         self._follower = StampFollower(self._signal.rate, self.gap_seconds)
@@ -128,8 +130,6 @@ class LslSource(DescribedSource):
             self._inlet.open_stream(CONNECT_SECONDS)
         except RuntimeError as error:
             raise CraniuxError(f"The LSL stream does not answer ({error}).") from error
-        for stream in self._marker_streams:
-            stream.start()
 
     def knows_its_losses(self) -> bool:
         return True
@@ -165,10 +165,12 @@ class LslSource(DescribedSource):
             now, times = self._lsl.local_clock(), stamps[:count] + self._correction
             # Against the least delay so far, since some senders stamp with a clock of their own. That may drift.
             self._least_delay = min(self._least_delay + 1e-3 * count / self._signal.rate, now - times[-1])
-            if (age := now - times[0] - self._least_delay) > 0.1:
+            last = self._follower.newest + self._correction if place == len(pieces) else times[-1]
+            # A backlog may be stamped as it is sent, so its length tells its age.
+            first = min(times[0], last - (count - 1) / self._signal.rate)
+            if (age := now - first - self._least_delay) > 0.1:
                 self.note_backlog(age)
             if abs(self._least_delay) < _MARKER_PATIENCE_SECONDS:
-                last = self._follower.newest + self._correction if place == len(pieces) else times[-1]
                 self.note_taken(time.perf_counter() - (now - last))
             self.push(rows[:count], lost, stamps=np.column_stack([stamps[:count], np.full(count, self._correction)]))
             rows, stamps = rows[count:], stamps[count:]
@@ -187,6 +189,8 @@ class LslSource(DescribedSource):
                 name, distance = data["stream"], marker.time - newest
                 self.warn(f"A marker of '{name}' is {distance:.3g} s from the signal. It is put where it came.")
                 sample, data["misplaced"] = follower.released - 1, True
+            elif sample < 0:
+                sample, data["in_break"] = 0, True
             elif (uncertainty := follower.uncertainty) > 0.5 / self._signal.rate:
                 data["uncertainty"] = round(uncertainty, 4)
                 if uncertainty > max(1 / self._signal.rate, 2 * self._stated_uncertainty):
@@ -200,8 +204,6 @@ class LslSource(DescribedSource):
     def close(self) -> None:
         # pylsl disconnects when an inlet is deleted.
         self._inlet = self._resolver = None
-        for stream in self._marker_streams:
-            stream.stop()
 
 
 class LslMarkers(LiveSource):
@@ -221,7 +223,7 @@ class LslMarkers(LiveSource):
 
     def open(self) -> None:
         for stream in self._streams:
-            stream.start()
+            stream.listen_until(self._feed.closing)
 
     def receive(self) -> None:
         time.sleep(0.005)
@@ -231,10 +233,6 @@ class LslMarkers(LiveSource):
                 self.warn(f"A marker of '{marker.data['stream']}' is {-age:.3g} s from now. It is put where it came.")
                 age, marker.data["misplaced"] = 0.0, True
             self.push_marker_at(marker.label, time.perf_counter() - age, **marker.data, stamp=marker.time)
-
-    def close(self) -> None:
-        for stream in self._streams:
-            stream.stop()
 
 
 def _take_markers(source: LiveSource, streams: list[MarkerStream]) -> list[StampedMarker]:

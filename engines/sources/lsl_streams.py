@@ -69,7 +69,7 @@ class StampedMarker:
 class MarkerStream:
     """It waits on a thread of its own, since liblsl throws away what was not pulled before the sender closed.
 
-    The first stream that it meets is the only one that it takes from then on, also after `stop` and `start`.
+    The first stream that it meets is the only one that it takes from then on.
     """
 
     def __init__(self, lsl: Any, name: str, seen: list[Any], key: str) -> None:
@@ -81,12 +81,11 @@ class MarkerStream:
         # Why no marker can come; empty while they can, or while the first search lasts.
         self.problem = self._state = self._told = ""
 
-    def start(self) -> None:
-        self._stopped = threading.Event()
-        threading.Thread(target=self._listen, args=(self._stopped,), name="markers", daemon=True).start()
-
-    def stop(self) -> None:
-        self._stopped.set()
+    def listen_until(self, stopped: threading.Event) -> None:
+        """A second call with the same event changes nothing."""
+        if stopped is not self._stopped:
+            self._stopped = stopped
+            threading.Thread(target=self._listen, args=(stopped,), name="markers", daemon=True).start()
 
     def take(self) -> list[StampedMarker]:
         return [self._markers.get() for _ in range(self._markers.qsize())]

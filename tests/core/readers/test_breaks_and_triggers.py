@@ -77,9 +77,7 @@ def test_joined_and_skipped_stretches_of_a_fif_file():
 
 
 def test_eeglab_with_its_boundaries():
-    listed = np.array(
-        [("go", 51.0, 0.0), ("boundary", 200.5, 30.0)], [(n, "O") for n in ("type", "latency", "duration")]
-    )
+    listed = np.array([(7.0, 51.0, 0.0), (-99.0, 200.5, 30.0)], [(n, "O") for n in ("type", "latency", "duration")])
     channels = np.array([("C3",), ("C4",)], [("labels", "O")])
     fields = {
         "nbchan": 2,
@@ -94,8 +92,11 @@ def test_eeglab_with_its_boundaries():
     scipy.io.savemat("e.set", {"EEG": fields}, appendmat=False)
     np.arange(800, dtype="<f4").tofile("e.fdt")
     with opened("e.set") as recording:
-        assert (recording.channels, recording.gaps, events(recording)[0]) == (["C3", "C4"], [200], (50, "go"))
+        assert (recording.channels, recording.gaps, events(recording)[0]) == (["C3", "C4"], [200], (50, "7"))
         assert values(recording)[3] == pytest.approx([6, 7])
+    np.arange(700, dtype="<f4").tofile("e.fdt")
+    with pytest.raises(CraniuxError, match=r"e\.fdt is cut short"):
+        opened("e.set")
 
 
 def test_a_file_that_must_be_read_whole_has_a_limit(monkeypatch):
@@ -149,6 +150,20 @@ EXPORTS = {
         1,
         [],
     ),
+    "Mind Monitor, an event first": (
+        "TimeStamp,RAW_TP9,RAW_AF7,Elements\n2020-01-01 10:00:00.000,,,/muse/event/connected\n",
+        lambda n: f"2020-01-01 10:00:{n / 256:06.3f},1,2",
+        256,
+        2,
+        [(0, "/muse/event/connected")],
+    ),
+    "OpenBCI, a Ganglion": (
+        "%OpenBCI Raw EEG Data\n%Number of channels = 4\n%Sample Rate = 200 Hz\n",
+        lambda n: f"{101 + n // 2 % 100}, 1, 2, 3, 4, {1600000000000 + 5 * n}",
+        200,
+        4,
+        [],
+    ),
     "a coarse clock before the times": ("clock,time,C3\n", lambda n: f"10:00:0{n // 100},{n / 100},1", 100, 1, []),
     "clock times over midnight, and a slower sensor": (
         "time,C3,motion\n",
@@ -167,3 +182,13 @@ def test_exports_of_other_programs(export):
     with opened("e.csv") as recording:
         assert (recording.rate, recording.gaps, events(recording)) == (rate, [], marked)
         assert values(recording).tolist() == [[*range(1, channels + 1)]] * 600
+
+
+@pytest.mark.parametrize(("kind", "label", "top"), [("Edf", "Trigger", 5000), ("Bdf", "Status", 3)])
+def test_codes_that_a_writer_has_scaled(kind, label, top):
+    edfio = need_module("edfio")
+    make = getattr(edfio, f"{kind}Signal")
+    signals = [make(np.arange(400.0), 100), make(pulses(0, 1, 2, 3), 100, label=label, physical_range=(-top, top))]
+    getattr(edfio, kind)(signals).write(path := f"s.{kind.lower()}")
+    with opened(path) as recording:
+        assert (events(recording), recording.gaps) == ([(50, "1"), (150, "2"), (250, "3")], [])

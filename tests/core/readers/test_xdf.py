@@ -129,3 +129,16 @@ def test_the_samples_are_not_held_in_memory():
         peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < Path("r.xdf").stat().st_size / 4
+
+
+def test_eeg_without_a_rate_and_trigger_streams_that_rest_high_or_hold_their_code():
+    times = np.delete(np.arange(600) / 100, np.s_[300:340])
+    high, held = np.full(560, -1), np.repeat([0, 4], [200, 360])
+    high[100:105] = 3
+    write(
+        stream(1, "amp", "EEG", 0, np.zeros(560), times),
+        stream(2, "motion", "Accelerometer", 50, np.zeros(300), np.arange(300) / 50),
+        stream(3, "port", "Trigger", 100, np.column_stack([high, held]), times),
+    )
+    with opened("r.xdf") as recording:
+        assert (recording.channels, recording.rate, events(recording)) == (["amp1"], 100, [(100, "3"), (200, "4")])

@@ -148,3 +148,24 @@ def test_a_known_signal_and_known_markers_through_liblsl(seed, habit):
         assert tap.rows(len(numbers) + 1)[:-1, 0].tolist() == numbers.tolist()
     assert [sample for sample, _ in tap.gaps] == [dropout] and abs(tap.gaps[0][1] - (5000 - len(numbers))) <= 1
     assert len(tap.markers) == 20 and max(abs(each.sample - int(each.label)) for each in tap.markers) <= 1
+
+
+def test_a_backlog_that_is_stamped_as_it_is_sent_is_old_and_markers_outlast_the_signal():
+    pylsl, name = need_lsl(), uuid.uuid4().hex
+    outlet = pylsl.StreamOutlet(pylsl.StreamInfo(name, "EEG", 1, 100, "int32", name))
+    cues = pylsl.StreamOutlet(pylsl.StreamInfo(f"{name}-cues", "Markers", 1, 0, "string", f"{name}-cues"))
+    with Tap("lsl", stream=name, markers=[f"{name}-cues"], block_seconds=0.1, wait_seconds=60) as tap:
+        eventually(lambda: "is connected" in tap.said)
+        outlet.push_chunk([[0]] * 10, [began := pylsl.local_clock()] * 10)
+        tap.rows(10)
+        time.sleep(1)
+        outlet.push_chunk([[1]] * 100, [began + 1] * 100)
+        tap.rows(110)
+        assert not tap.gaps and tap.blocks[-1].arrived_ns - tap.blocks[1].arrived_ns > 0.8e9
+        del outlet
+        tap.complains("gone")
+        cues.push_sample(["meanwhile"])
+        outlet = pylsl.StreamOutlet(pylsl.StreamInfo(name, "EEG", 1, 100, "int32", name))
+        eventually(lambda: tap.opened == 2)
+        eventually(lambda: outlet.push_chunk([[2]] * 10) or time.sleep(0.1) or tap.drain().markers)
+    assert [(each.sample, each.data["in_break"]) for each in tap.markers] == [(110, True)]
