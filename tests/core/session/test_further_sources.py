@@ -31,6 +31,22 @@ PEAK = """
             if len(block.get("emg", ())):
                 self.newest = [block["emg"][-1, 0], block["emg_times"][-1]]
 """
+ROWS = """
+    from craniux import Scorer
+
+    class Rows(Scorer):
+        def preflight(self, signal):
+            self.rows = 0
+
+        def label(self, block, training):
+            return {}
+
+        def score(self, block, labels, outputs):
+            self.rows += len(outputs["acquisition.emg"])
+
+        def results(self):
+            return {"rows": self.rows}
+"""
 CLOCKS = """
     import time
     import numpy as np
@@ -143,6 +159,9 @@ def test_a_file_beside_a_simulator_is_saved_replayed_played_back_and_exported():
         [turn.outputs["processing.newest"] for turn in played if "processing.newest" in turn.outputs], newest
     )
     played.close()
+    steps = [{"play": "test"}]
+    scored = {**PLAIN, "evaluate.scorer": str(Path(write("rows.py", ROWS)).absolute()), "evaluate.steps": steps}
+    assert craniux.evaluate("saved.toml", [], [path], scored)["rows"] == 1500
     for kind in ("mat", "fif"):
         cli("convert", path, "--to", kind, "-o", f"out_raw.{kind}")
     assert scipy.io.loadmat("out_raw.mat", simplify_cells=True)["acquisition"]["sampled"]["emg"]["time"][
