@@ -180,7 +180,9 @@ class BrainFlowSource(LiveSource):
         vars(settings).update({name: getattr(self, name) for name in _CONNECTION})
         if self.master_board:
             settings.master_board = self._board("master_board").value
-        self._shim = self._api.BoardShim(self._board("board").value, settings)
+        # An old shim that is collected late would release the session of a new one with the same settings.
+        shim = type("Shim", (self._api.BoardShim,), {"__del__": lambda self: None})
+        self._shim = shim(self._board("board").value, settings)
         try:
             self._shim.prepare_session()
             # A file board takes the data of a board, but not its commands.

@@ -1,5 +1,6 @@
 """Against a real D-Bus daemon of the test's own, with the freedesktop services for the screen saver and for sleep."""
 
+import gc
 import subprocess
 import threading
 from contextlib import suppress
@@ -27,7 +28,7 @@ def test_the_screens_are_held_awake_until_released_and_a_refusal_is_told(bus):
     from jeepney import HeaderFields, MessageType, message_bus, new_method_return
     from jeepney.io.blocking import open_dbus_connection
 
-    failures, calls, done = [], [], threading.Event()
+    failures, calls, done, earlier = [], [], threading.Event(), threading.enumerate()
     StayAwake(True, failures.append)
     assert "cannot keep" in eventually(lambda: failures)[0]
 
@@ -51,3 +52,5 @@ def test_the_screens_are_held_awake_until_released_and_a_refusal_is_told(bus):
             done.set()
             service.join()
     assert len(failures) == 1
+    eventually(lambda: "awake" not in [thread.name for thread in threading.enumerate() if thread not in earlier])
+    gc.collect()

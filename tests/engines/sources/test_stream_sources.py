@@ -204,7 +204,10 @@ def test_a_cyton_gives_its_pins_sensors_and_long_losses_and_its_file_ends(monkey
     table[50:55, 14], table[300:310, 19] = 1, 7
     np.savetxt("cyton.tsv", table, delimiter="\t", fmt="%.6f")
     settings = {"board": "-3", "master_board": "cyton", "file": "cyton.tsv", "trigger_rows": [19]}
+    with Tap("brainflow", **settings) as earlier:
+        pass
     with Tap("brainflow", commands=["/3", "old_timestamps"], **settings) as tap:
+        del earlier.source._shim
         assert tap.rows(400)[:, 0].tolist() == numbers.tolist()
         tap.complains("Its file has ended")
         assert (tap.drain().count, tap.opened, tap.gaps) == (400, 1, [(100, 300)])
