@@ -1,8 +1,24 @@
 """Timestamps as senders with different habits give them."""
 
 import numpy as np
+from hypothesis import strategies as st
 
-HABITS = ["exact", "jitter", "chunks", "bursts"]
+# A seed, a habit, a rate, the clock's drift, and dropouts as their places and their lengths in packets.
+SENDERS = (
+    st.integers(0, 10**6),
+    st.sampled_from(["exact", "jitter", "chunks", "bursts"]),
+    st.sampled_from([130, 250, 500]),
+    st.floats(-2e-3, 2e-3),
+    st.lists(st.tuples(st.integers(4, 9), st.sampled_from([1, 4, 7, 30])), max_size=3, unique_by=lambda each: each[0]),
+)
+
+
+def numbers_that_came(rate, dropouts):
+    """Of the samples in 400 packets of a tenth of a second."""
+    kept = np.ones(400, bool)
+    for place, packets in dropouts:
+        kept[38 * place : 38 * place + packets] = False
+    return np.flatnonzero(np.repeat(kept, round(rate / 10)))
 
 
 def stamps_of(rng, habit, times, rate):

@@ -35,7 +35,7 @@ def read(path: Path, options: ReadOptions) -> Recording:
     with ExitStack() as stack:
         nwb = stack.enter_context(pynwb.NWBHDF5IO(path, "r")).read()
         found = [each for each in nwb.objects.values() if type(each) is pynwb.ecephys.ElectricalSeries]
-        acquired = [each.name for each in found if each.parent is nwb]
+        acquired = [each.parent is nwb for each in found]
         series = found[choose_signal(path, [each.name for each in found], options.stream, acquired)]
         if series.data.ndim > 2:
             raise CraniuxError(f"{path}: '{series.name}' is not samples x channels.", "stream")

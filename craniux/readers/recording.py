@@ -80,18 +80,24 @@ class SpooledRecording(Recording):
         self.release()
 
 
-def choose_signal(path: Path, names: Sequence[str], wanted: str, likely: Sequence[str] = ()) -> int:
-    """The place of the `wanted` one, by its name or number; by default of the only `likely` one, or the only one."""
+def choose_signal(
+    path: Path, names: Sequence[str], wanted: str, likely: Sequence[bool], numbers: Sequence[int] = ()
+) -> int:
+    """The place of the `wanted` one, by its name or number; by default of the only `likely` one, or the only one.
+
+    Unless the file has `numbers` of its own for them, they count from 1.
+    """
+    places, numbers = range(len(names)), numbers or range(1, len(names) + 1)
     if not names:
         raise CraniuxError(f"{path} holds no continuous signal.")
     if wanted:
-        found = [place for place, name in enumerate(names) if wanted.casefold() in (name.casefold(), str(place + 1))]
+        found = [place for place in places if wanted.casefold() in (names[place].casefold(), str(numbers[place]))]
         if not found:
             raise unknown("stream", wanted, names, "stream")
     else:
-        found = [place for place, name in enumerate(names) if name in likely] or list(range(len(names)))
+        found = [place for place in places if likely[place]] or list(places)
     if len(found) > 1:
-        choices = listing(f"{names[place]} ({place + 1})" for place in found)
+        choices = listing(f"{names[place]} ({numbers[place]})" for place in found)
         raise CraniuxError(f"{path} holds several signals: {choices}. Give one's name or number.", "stream")
     return found[0]
 

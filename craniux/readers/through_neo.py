@@ -65,7 +65,7 @@ def _recording(path: Path, reader: Any, options: ReadOptions) -> Recording:
     reader.parse_header()
     streams = reader.header["signal_streams"]
     names = [str(name) for name in streams["name"]]
-    stream = choose_signal(path, names, options.stream, [name for name in names if _NEURAL.search(name)])
+    stream = choose_signal(path, names, options.stream, [bool(_NEURAL.search(name)) for name in names])
     channels = _channels(reader, stream)
     unit, factors, channel_units = in_microvolts([str(each) for each in channels["units"]], options.unit or "µV")
     rows, rate = _Rows(reader, stream, channels["offset"] / channels["gain"]), reader.get_signal_sampling_rate(stream)

@@ -14,9 +14,9 @@ import numpy as np
 import pyxdf
 
 from craniux.engine.block import Array, Marker
-from craniux.errors import CraniuxError, listing, unknown
+from craniux.errors import CraniuxError
 from craniux.numerics.timestamps import FittedStamps, fit_stamps, rate_and_gaps
-from craniux.readers.recording import ReadOptions, Recording, SpooledRecording
+from craniux.readers.recording import ReadOptions, Recording, SpooledRecording, choose_signal
 from craniux.readers.stored_rows import StoredRows
 from craniux.readers.stream_markers import MarkerDecoder, lsl_unit
 from craniux.readers.units import in_microvolts
@@ -124,16 +124,8 @@ def _field(node: Any, name: str) -> Any:
 def _choose(path: Path, signals: list[_Stream], wanted: str) -> _Stream:
     if not signals:
         raise CraniuxError(f"{path} holds no samples of a stream with a regular rate. Is it whole?")
-    if wanted:
-        found = [each for each in signals if wanted.casefold() in (each.name.casefold(), str(each.number))]
-        if not found:
-            raise unknown("stream", wanted, [each.name for each in signals], "stream")
-    else:
-        found = [each for each in signals if each.type.casefold() == "eeg"] or signals
-    if len(found) > 1:
-        choices = listing(f"{each.name} ({each.number})" for each in found)
-        raise CraniuxError(f"{path} holds several signals: {choices}. Give one's name or number.", "stream")
-    return found[0]
+    names, are_eeg = [each.name for each in signals], [each.type.casefold() == "eeg" for each in signals]
+    return signals[choose_signal(path, names, wanted, are_eeg, [each.number for each in signals])]
 
 
 def _markers(stream: _Stream, signal: FittedStamps, notes: list[str]) -> list[Marker]:

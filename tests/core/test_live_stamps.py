@@ -2,27 +2,16 @@
 
 import numpy as np
 from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from craniux.engine.stamp_clock import StampClock
 from craniux.numerics.live_stamps import StampFollower
-from tests.stamps import HABITS, stamps_of
+from tests.stamps import SENDERS, numbers_that_came, stamps_of
 
 
 @settings(max_examples=40)
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from(HABITS),
-    st.sampled_from([130, 250, 500]),
-    st.floats(-2e-3, 2e-3),
-    st.lists(st.tuples(st.integers(4, 9), st.sampled_from([1, 4, 7, 30])), max_size=3, unique_by=lambda each: each[0]),
-)
+@given(*SENDERS)
 def test_a_loss_is_told_from_a_stall_and_markers_land_where_the_stamps_allow(seed, habit, rate, drift, dropouts):
-    rng, size = np.random.default_rng(seed), round(rate / 10)
-    kept = np.ones(400, bool)
-    for place, packets in dropouts:
-        kept[38 * place : 38 * place + packets] = False
-    numbers = np.flatnonzero(np.repeat(kept, size))
+    rng, numbers = np.random.default_rng(seed), numbers_that_came(rate, dropouts)
     times = 5000 + numbers / (rate * (1 + drift))
     stamps = stamps_of(rng, habit, times, rate)
     cued, placed = np.sort(rng.choice(np.arange(3 * rate, len(times) - rate), 30, replace=False)).tolist(), []

@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from craniux import CraniuxError
 from craniux.numerics.timestamps import fit_stamps
 from tests.core.readers.files import events, opened, values
-from tests.stamps import HABITS, stamps_of
+from tests.stamps import SENDERS, numbers_that_came, stamps_of
 
 
 def stream(number, name, kind, rate, rows, times, offset=0.0, unit="", labels=None):
@@ -80,19 +79,9 @@ def test_trigger_streams_annotations_and_markers_in_a_break():
 
 
 @settings(max_examples=60)
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from(HABITS),
-    st.sampled_from([130, 250, 500]),
-    st.floats(-2e-3, 2e-3),
-    st.lists(st.tuples(st.integers(4, 9), st.sampled_from([1, 4, 7, 30])), max_size=3, unique_by=lambda each: each[0]),
-)
+@given(*SENDERS)
 def test_markers_land_within_a_sample_and_a_stall_is_no_loss(seed, habit, rate, drift, dropouts):
-    rng, size = np.random.default_rng(seed), round(rate / 10)
-    kept = np.ones(400, bool)
-    for place, packets in dropouts:
-        kept[38 * place : 38 * place + packets] = False
-    numbers = np.flatnonzero(np.repeat(kept, size))
+    rng, numbers = np.random.default_rng(seed), numbers_that_came(rate, dropouts)
     times = 5000 + numbers / (rate * (1 + drift))
     cued = np.sort(rng.choice(np.arange(5, len(times) - 5), 30, replace=False))
     write(
