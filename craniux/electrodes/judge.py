@@ -12,6 +12,7 @@ from craniux.engine import verdicts
 from craniux.engine.block import Array, Block
 from craniux.engine.roles import Acquisition
 from craniux.messages.levels import MEASURES, LevelReading, TrainedLevels
+from craniux.numerics.cores import share_out, usable_cores
 from craniux.signals import Signal, channel_key
 
 # A fault stands this long after it was last seen, so that filters and windows of up to a second are clear of it.
@@ -19,6 +20,8 @@ HOLD_SECONDS = 1.0
 # An electrode that pops twice within this long will pop again, so its verdict then stands for as long.
 _POPPING_SECONDS = 3.0
 _FASTEST_JUDGED_HZ = 1000.0
+# Fewer take less time than waking a core does.
+_VALUES_A_CORE = 60_000
 _FLAT_SECONDS, _FEWEST_FLAT_ROWS = 0.1, 24
 # Beyond any electrode's offset, a constant is the amplifier's rail.
 _RAIL_MICROVOLTS = 50_000.0
@@ -59,6 +62,7 @@ class SampleJudge:
         self._hop_rows = round(HOP_SECONDS * self._rate)
         self._flat_rows = max(_FEWEST_FLAT_ROWS, round(_FLAT_SECONDS * self._rate))
         self._sections = measuring.design_filters(self._rate)
+        self._room_for_pops, self._cores = measuring.room_for_pops(self._hop_rows, count), usable_cores()
         self._memory, self._proven = np.zeros((tables.MEMORY_ROWS, count)), np.zeros(count, bool)
         self.levels, self._trained = np.full((2, len(MEASURES), count), np.nan)
         self._found, self._partners = np.zeros(count, np.int8), np.zeros(count, np.int64)
@@ -103,23 +107,31 @@ class SampleJudge:
 
     def take(self, raw: Array) -> bool:
         """True if the codes have changed."""
-        rows = np.array(raw[self._phase :: self._stride], np.float64, order="C")
-        self._phase = (self._phase - len(raw)) % self._stride
+        if self._stride > 1:
+            raw, self._phase = raw[self._phase :: self._stride], (self._phase - len(raw)) % self._stride
+        rows = raw.astype(np.float64, order="C")
         if self._broken and len(rows):
             self._anchor_at(rows[0])
         changed = False
         while len(rows):
             room = self._hop_rows - self._seen % self._hop_rows
             piece, rows = rows[:room], rows[room:]
-            state = (self._states, self._kept, self._hop, self._sketches)
-            design = (self._montage.scales, self._pop_limits, self._montage.common, self._sections)
-            urgent = measuring.measure(piece, *design, *state, self._seen, self._hop_rows, self._flat_rows)
+            urgent = self._measure(piece)
             self._seen += len(piece)
             if len(piece) == room:
                 changed |= self._end_hop(urgent)
             elif urgent:
                 changed |= self._take_findings(np.zeros_like(self._found), whole=False)
         return changed
+
+    def _measure(self, rows: Array) -> bool:
+        """True if a channel has just popped or gone flat."""
+        montage, pops = self._montage, self._room_for_pops
+        design = (montage.scales, self._pop_limits, montage.common, self._sections)
+        state = (self._states, self._kept, self._hop, self._sketches, self._seen, self._hop_rows, self._flat_rows)
+        cores = min(self._cores, 1 + rows.size // _VALUES_A_CORE)
+        share_out(cores, measuring.measure, rows, *design, *state, *pops)
+        return any(pops[2].tobytes()) and measuring.find_pops(len(rows), montage.common, self._kept, *pops)
 
     def _anchor_at(self, row: Array) -> None:
         first = np.nan_to_num(row * self._montage.scales, posinf=0, neginf=0).clip(-1e12, 1e12)

@@ -173,13 +173,13 @@ class Binning:
 
     def __init__(self, rate: float, order: int, low: float, width: float, count: int) -> None:
         panels = math.ceil(width / rate * order * _PANELS_PER_LOBE)
-        self._angles = 2 * np.pi / rate * np.linspace(low, low + count * width, 2 * panels * count + 1)
-        phases = np.outer(np.arange(order + 1), self._angles)
+        self.angles = 2 * np.pi / rate * np.linspace(low, low + count * width, 2 * panels * count + 1)
+        phases = np.outer(np.arange(order + 1), self.angles)
         self._cosines, self._sines = np.cos(phases), np.sin(phases)
-        self._count, self._scale = count, 1 / (np.pi * width)
+        self.count, self.scale = count, 1 / (np.pi * width)
 
     def power(self, polynomials: Array, variances: Array) -> Array:
         """Channels x bins, in the signal's unit squared per hertz."""
-        power = np.empty((len(polynomials), self._count))
-        _integrate(polynomials, variances * self._scale, self._angles, self._cosines, self._sines, power)
+        power = np.empty((len(polynomials), self.count))
+        _integrate(polynomials, variances * self.scale, self.angles, self._cosines, self._sines, power)
         return power

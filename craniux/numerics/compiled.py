@@ -29,8 +29,9 @@ def _cache_folder() -> str:
 
 @cache
 def _version_of(folder: Path) -> str:
-    """Numba notices only a change of a kernel's own file, but kernels also use the files beside theirs."""
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(folder.glob('*.py')))):08x}"
+    """Numba notices only a change of a kernel's own file, but kernels also use the files beside theirs, and lanes."""
+    paths = [*sorted(folder.glob("*.py")), Path(__file__).with_name("lanes.py")]
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in paths)):08x}"
 
 
 def compiled(signature: str, reorder: bool = False) -> Callable[[Kernel], Kernel]:

@@ -7,19 +7,25 @@ import numpy as np
 from craniux.engine.block import Array
 from craniux.numerics.compiled import compiled
 
+# So that their states stay in the fastest cache.
+_CHANNELS_AT_ONCE = 256
+
 
 @compiled("void(f8[:, ::1], f8[:, ::1], f8[:, :, ::1])")
 def _filter_in_place(sections: Array, samples: Array, state: Array) -> None:
-    for row in samples:
-        for section in range(len(sections)):
-            b0, b1, b2, _, a1, a2 = sections[section]
-            first, second = state[section, 0], state[section, 1]
-            for channel in range(len(row)):
-                given = row[channel]
-                result = b0 * given + first[channel]
-                first[channel] = b1 * given - a1 * result + second[channel]
-                second[channel] = b2 * given - a2 * result
-                row[channel] = result
+    for start in range(0, samples.shape[1], _CHANNELS_AT_ONCE):
+        stop = start + _CHANNELS_AT_ONCE
+        for number in range(len(samples)):
+            row = samples[number, start:stop]
+            for section in range(len(sections)):
+                b0, b1, b2, _, a1, a2 = sections[section]
+                first, second = state[section, 0, start:stop], state[section, 1, start:stop]
+                for channel in range(len(row)):
+                    given = row[channel]
+                    result = b0 * given + first[channel]
+                    first[channel] = b1 * given - a1 * result + second[channel]
+                    second[channel] = b2 * given - a2 * result
+                    row[channel] = result
 
 
 def filter_sections(sections: Array, samples: Array, state: Array) -> Array:

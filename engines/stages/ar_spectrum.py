@@ -1,17 +1,22 @@
 """The autoregressive spectrum."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from craniux import Array, CraniuxError, Param, Signal
 from craniux.errors import require
 from craniux.numerics.burg import Binning, burg
+from craniux.numerics.cores import MOST_CORES, usable_cores
+from craniux.numerics.sliding_burg import GroupedWindow, SlidingBurg
+from craniux.numerics.windows import SlidingWindow
 
 from .windowed import WindowedStage, upper_edge
 
 _MAX_BINS = 4096
 _MAX_ORDER = 500
+_CHANNELS_A_CORE = 512
 
 
 class ArSpectrum(WindowedStage):
@@ -32,12 +37,30 @@ class ArSpectrum(WindowedStage):
         kind=float | None,
     )
     method = Param(
-        "compiled", "`spectrum` fits with that library: slow, for offline checks.", choices=["compiled", "spectrum"]
+        "sliding",
+        "`sliding` keeps sums from window to window. `lattice`, also called `compiled`, fits each window afresh. "
+        "`spectrum` fits with that library: slow, for offline checks.",
+        choices=["sliding", "lattice", "compiled", "spectrum"],
     )
+    cores: Param[int | None] = Param(
+        None,
+        "Cores for `sliding`; by default one for each 512 channels, as far as there are any. No result depends on it.",
+        minimum=1,
+        maximum=MOST_CORES,
+        live=True,
+        kind=int | None,
+    )
+
+    def new_window(self, length: int, step: int, channels: int) -> Any:
+        # A subclass may work on the window itself, which sums that are kept would not notice.
+        is_plain = all(
+            getattr(type(self), name) is getattr(ArSpectrum, name) for name in ("preflight", "process", "row")
+        )
+        return (GroupedWindow if self.method == "sliding" and is_plain else SlidingWindow).of(length, step, channels)
 
     def preflight(self, signal: Signal) -> Signal:
         stepped = self.prepare_window(signal)
-        length = self.window.ring.shape[1]
+        length = self._length
         self._order = max(1, round(self.order * signal.rate / (self.order_rate or signal.rate)))
         if self._order > _MAX_ORDER:
             raise CraniuxError(
@@ -59,13 +82,20 @@ class ArSpectrum(WindowedStage):
             )
         self._binning = Binning(signal.rate, self._order, self.low, self.bin_width, self._count)
         self._library = require("spectrum", "reference") if self.method == "spectrum" else None
+        self._sliding: SlidingBurg | None = None
+        self._usual_cores = min(usable_cores(), max(1, signal.size // _CHANNELS_A_CORE))
         centres = self.low + self.bin_width * (np.arange(self._count) + 0.5)
         return stepped.replace(frequencies=centres, unit=f"{signal.unit}²/Hz")
 
     def row_shape(self) -> tuple[int, ...]:
-        return (len(self.window.ring), self._count)
+        return (self.input_signal.size, self._count)
 
     def row(self) -> Array:
+        if type(self.window) is GroupedWindow:
+            # A snapshot brings a window of its own.
+            if not self._sliding or self._sliding.window is not self.window:
+                self._sliding = SlidingBurg(self.window, self._order, self._binning)
+            return self._sliding.power(self.cores or self._usual_cores)
         if self._library:
             return self._binning.power(*self._fit_with_library())
         return self._binning.power(*burg(self.window.ring, self._order, True, self.window.oldest))

@@ -1,5 +1,7 @@
 """What stages that work on a sliding window share."""
 
+from typing import Any
+
 import numpy as np
 
 from craniux import Array, Block, CraniuxError, Param, Signal, Stage
@@ -30,6 +32,9 @@ class WindowedStage(Stage):
         kind=float | None,
     )
 
+    def new_window(self, length: int, step: int, channels: int) -> Any:
+        return SlidingWindow.of(length, step, channels)
+
     def prepare_window(self, signal: Signal) -> Signal:
         """Make `self.window`, and return the signal at the rate of the steps."""
         signal.require_samples()
@@ -39,7 +44,7 @@ class WindowedStage(Stage):
                 f"The window would hold over the limit of {_MAX_WINDOW_VALUES:,} values. Shorten it.", "window_seconds"
             )
         step = max(1, round(self.step_seconds * signal.rate)) if self.step_seconds else signal.block_size
-        self.window = SlidingWindow.of(length, step, signal.size)
+        self.window, self._length = self.new_window(length, step, signal.size), length
         return signal.replace(rate=signal.rate / step)
 
     def row(self) -> Array:

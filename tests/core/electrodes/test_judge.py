@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from craniux import Acquisition, Block, Examples, Signal
+from craniux.electrodes import judge as judging
 from craniux.electrodes import measuring
 from craniux.electrodes.judge import ElectrodeJudge
 from craniux.electrodes.telling import VerdictLog
@@ -190,3 +191,22 @@ def test_one_channel_at_another_level_is_recorded_at_once_and_warned_of_if_it_la
     moments = [(0, weak), (1, {}), (3, {}), (4, weak), (5, weak), (6, weak), (7, weak)]
     kinds = [[kind for kind, _, _ in log.events(found, seconds, "")] for seconds, found in moments]
     assert kinds == [["electrodes"], ["electrodes"], [], ["electrodes"], [], ["warning"], []]
+
+
+def test_many_channels_are_measured_as_scipy_filters_them_on_any_number_of_cores(monkeypatch):
+    rows = np.random.default_rng(0).normal(0, 20, (1200, 301))
+    rows[700:, 290] += 5000
+    rows[900:] += 5000
+    signal, outcomes = Signal([f"ch{each}" for each in range(301)], 1200, 1 / 30), []
+    monkeypatch.setattr(judging, "_VALUES_A_CORE", 1)
+    for cores in (1, 3):
+        monkeypatch.setattr(judging, "usable_cores", lambda cores=cores: cores)
+        judge, popped = ElectrodeJudge(Acquisition(electrode_kind="ecog"), signal), set()
+        for piece in np.split(rows, 30):
+            judge.judge(Block(piece, rate=1200))
+            popped |= {name for name, cause in judge.report.verdicts.items() if cause == "popping"}
+        outcomes.append(judge.levels()[0])
+        assert popped == {"ch290"}
+    assert np.array_equal(*outcomes)
+    filtered = scipy.signal.sosfilt(measuring.design_filters(1200)[:4], rows - rows[0], axis=0)
+    np.testing.assert_allclose(outcomes[0], np.sqrt(np.mean(filtered[-600:] ** 2, axis=0)), rtol=1e-9)
