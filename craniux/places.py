@@ -4,7 +4,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from craniux.errors import CraniuxError
@@ -51,6 +51,16 @@ def write_private(path: Path, text: str) -> None:
     with replacing(path) as partial:
         partial.touch(mode=0o600)
         partial.write_text(text, encoding="utf-8")
+
+
+def release_pages(path: Path, end: int = 0) -> None:
+    """Have a file written out from now on, and its pages used again: up to byte `end`, or all of it. It never waits.
+
+    Otherwise a large file fills the memory, and is then written in one burst that holds everything else up.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, end, os.POSIX_FADV_DONTNEED)
 
 
 def sync_folder(folder: Path) -> None:

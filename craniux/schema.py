@@ -87,6 +87,17 @@ def _dash_to_comma(value: Any) -> Any:
     return value.replace("-", ",") if isinstance(value, str) else value
 
 
+class Realtime(Table):
+    priority: bool = False
+    cores: Annotated[list[Annotated[int, Field(ge=0, lt=4096)]], BeforeValidator(lambda value: _as_cores(value))] = []
+    lock_memory: bool = False
+    spin: bool = False
+
+
+def _as_cores(value: Any) -> Any:
+    return [value] if type(value) is int else as_list(value)
+
+
 class RecorderTable(Table):
     host: str = ""
 

@@ -1,5 +1,7 @@
 """The encoding on every socket, pipe and journal: MessagePack, with arrays as raw buffers."""
 
+import math
+import os
 import struct
 from functools import lru_cache
 from typing import IO, Any, Generic, TypeVar
@@ -15,10 +17,14 @@ MAX_NESTING = 32
 
 Array = NDArray[Any]
 T = TypeVar("T")
+Part = bytes | memoryview
 # A message of a wing's own, as between its windows.
 Message = dict[str, Any]
 
 _ARRAY = 1
+# From this size on, an array is worth not copying.
+_LARGE_BYTES = 32 * 1024
+_LONG_EXTENSION = struct.Struct(">BIb")
 _NUMBER_TYPES = {
     np.dtype(order + code).str.encode().ljust(4): np.dtype(order + code)
     for order in "<>"
@@ -40,8 +46,9 @@ def _array_header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
 
 
 @lru_cache(maxsize=256)
-def _array_layout(header: bytes) -> tuple[np.dtype[Any], tuple[int, ...]]:
-    return _NUMBER_TYPES[header[:4]], struct.unpack(f"<{header[4]}I", header[5:])
+def _array_layout(header: bytes) -> tuple[np.dtype[Any], tuple[int, ...], int]:
+    dtype, shape = _NUMBER_TYPES[header[:4]], struct.unpack(f"<{header[4]}I", header[5:])
+    return dtype, shape, dtype.itemsize * math.prod(shape)
 
 
 def _encode(value: object) -> object:
@@ -70,9 +77,14 @@ def _decode_array(code: int, payload: memoryview) -> Array:
     if code != _ARRAY:
         raise ValueError(f"unknown extension type {code}")
     start = 5 + 4 * payload[4]
-    dtype, shape = _array_layout(bytes(payload[:start]))
-    # The copy is aligned and writable, as compiled kernels expect.
-    return np.frombuffer(payload, dtype, -1, start).reshape(shape).copy()
+    dtype, shape, size = _array_layout(bytes(payload[:start]))
+    if size != len(payload) - start:
+        raise ValueError("an array does not fit its shape")
+    # Compiled kernels expect it aligned and writable. Only a message that was lent to this process is writable.
+    if size < _LARGE_BYTES:
+        return np.ndarray(shape, dtype, bytearray(payload[start:]))
+    array: Array = np.ndarray(shape, dtype, payload, start)
+    return array if array.flags.writeable and array.flags.aligned else array.copy()
 
 
 def _decode_table(kind: Any, value: object) -> object:
@@ -83,8 +95,43 @@ pack = msgspec.msgpack.Encoder(enc_hook=_encode).encode
 """Encode a message or a value. Tuples come back as lists, and NumPy scalars as Python's."""
 
 
+class PartsEncoder:
+    """For one thread. Joined, its parts decode as `pack`'s would. Each large array is a part as it is, not a copy."""
+
+    def __init__(self) -> None:
+        self._encode = msgspec.msgpack.Encoder(enc_hook=self._set_aside).encode
+        self._stand_in = msgspec.msgpack.Ext(_ARRAY, os.urandom(16))
+        self._large: list[Array] = []
+
+    def _set_aside(self, value: object) -> object:
+        if type(value) is np.ndarray and value.dtype.kind in "iuf":
+            if value.nbytes < _LARGE_BYTES:
+                return msgspec.msgpack.Ext(_ARRAY, _array_header(value.dtype, value.shape) + value.tobytes())
+            self._large.append(value)
+            return self._stand_in
+        return _encode(value)
+
+    def encode(self, value: object) -> list[Part]:
+        large: list[Array] = []
+        self._large = large
+        packed = self._encode(value)
+        if not large:
+            return [packed]
+        self._large = []
+        parts: list[Part] = []
+        *before, last = packed.split(pack(self._stand_in))
+        for rest, array in zip(before, large, strict=True):
+            header = _array_header(array.dtype, array.shape)
+            parts.append(rest + _LONG_EXTENSION.pack(0xC9, len(header) + array.nbytes, _ARRAY) + header)
+            parts.append(array.ravel().view(np.uint8).data)
+        return [*parts, last]
+
+
 class Decoder(Generic[T]):
-    """Decodes what `pack` made, and refuses what is not of this `kind`. Nothing in a message can run code."""
+    """Decodes what `pack` made, and refuses what is not of this `kind`. Nothing in a message can run code.
+
+    The large arrays of a writable message are views of it.
+    """
 
     def __init__(self, kind: object, strict: bool = True) -> None:
         self._decoder = msgspec.msgpack.Decoder(kind, strict=strict, ext_hook=_decode_array, dec_hook=_decode_table)
@@ -105,9 +152,9 @@ unpack = Decoder[Any](Any).decode
 """Decode a value of no declared type."""
 
 
-def is_table(packed: bytes) -> bool:
+def is_table(packed: Part) -> bool:
     """Whether it is a map of under 16 entries, as a request is. A block is a list."""
-    return b"\x80" <= packed[:1] <= b"\x8f"
+    return len(packed) > 0 and 0x80 <= packed[0] <= 0x8F
 
 
 def unpack_as(kind: type[T], packed: bytes | memoryview) -> T:

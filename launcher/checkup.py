@@ -17,13 +17,16 @@ from pathlib import Path
 from typing import Literal
 
 from craniux import __version__
+from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, listing
 from craniux.places import user_folder
+from craniux.schema import Realtime
 from craniux.screen import has_screen
 from craniux.session.config import SessionConfig
 from craniux.session.encryption import lab_key
 from craniux.session.hosts import RemoteHost, versions
 from craniux.transport.network import Network
+from craniux.transport.realtime import try_out
 
 _SECONDS_TO_ANSWER = 120
 _COMFORTABLE_GIGABYTES = 5
@@ -72,6 +75,7 @@ class Finding:
 def examine(config: SessionConfig, out: Path) -> Iterator[Finding]:
     yield Finding("craniux", f"{__version__} on Python {sys.version.split()[0]}, {sys.platform}")
     yield timer()
+    yield real_time(config.realtime)
     yield from windows()
     yield from libraries()
     if not config.recorder.host:
@@ -197,6 +201,28 @@ def timer() -> Finding:
         fix = "Close other programs, use mains power and the fastest power plan, and then run: craniux bench"
         return Finding("timer", found, "note", fix)
     return Finding("timer", found)
+
+
+def real_time(wanted: Realtime) -> Finding:
+    """What this computer would refuse of the session's real-time mode; or, with the mode off, of any."""
+    chosen, count = [name for name, value in wanted if value], os.cpu_count() or 1
+    refused = try_out(wanted if chosen else Realtime(priority=True, lock_memory=True))
+    causes, fix = (
+        "; ".join(each.partition(". ")[0] for each in refused),
+        " ".join(each.partition(". ")[2] for each in refused),
+    )
+    if not chosen:
+        found = "off. On a rig that does nothing else, realtime.priority = true makes fewer blocks late"
+        return Finding("real time", f"{found}, but {causes}", "note", fix) if refused else Finding("real time", found)
+    if refused:
+        return Finding("real time", causes, "problem", fix)
+    if wanted.spin and min(len(ROLES), len(set(wanted.cores)) or count) >= count:
+        found = f"spinning keeps all {count} cores busy, and the recorder and the windows need one"
+        return Finding("real time", found, "note", "Name fewer in realtime.cores, or leave realtime.spin out.")
+    if wanted.spin and wanted.priority:
+        found = "Linux may stop a process that spins with priority for 50 ms of each second"
+        return Finding("real time", found, "note", "Leave one of the two out, or set kernel.sched_rt_runtime_us to -1.")
+    return Finding("real time", f"{listing(chosen)}: allowed. `craniux bench realtime` shows what it gains")
 
 
 def host(name: str) -> Finding:

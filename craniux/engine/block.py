@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple
 
 from craniux import wire
 from craniux.engine import verdicts
@@ -119,7 +120,7 @@ class Block:
         return self._feedback
 
     @feedback.setter
-    def feedback(self, feedback: dict[str, Any] | bytes) -> None:
+    def feedback(self, feedback: dict[str, Any] | bytes | None) -> None:
         self._feedback = feedback
 
     def __getitem__(self, name: str) -> Any:
@@ -157,7 +158,7 @@ class Block:
             self.signal if with_signal else None,
             self.values,
             self._feedback if with_signal else None,
-            [marker.to_wire() for marker in self.markers],
+            [marker.to_wire() for marker in self.markers] if self.markers else [],
             self.invalid,
             self.bad_channels,
             self.envelope,
@@ -166,12 +167,21 @@ class Block:
 
     @classmethod
     def from_wire(cls, message: BlockMessage) -> "Block":
-        signal = _NO_ROWS if message.signal is None else message.signal
-        block = cls(
-            signal, message.index, message.sample, message.samples, message.rate, message.values, message.feedback
-        )
-        if message.markers:
-            block.markers = [Marker(*marker) for marker in message.markers]
-        block.invalid, block.bad_channels = message.invalid, message.bad_channels
-        block.verdicts, block.envelope = message.verdicts, message.envelope
+        block = cls.__new__(cls)
+        (
+            block.index,
+            block.sample,
+            block.samples,
+            block.rate,
+            signal,
+            block.values,
+            block.feedback,
+            markers,
+            block.invalid,
+            block.bad_channels,
+            block.envelope,
+            block.verdicts,
+        ) = astuple(message)
+        block.signal, block.features, block.inputs = _NO_ROWS if signal is None else signal, _NO_FEATURES, []
+        block.markers = [Marker(*marker) for marker in markers] if markers else []
         return block

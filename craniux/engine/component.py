@@ -21,7 +21,7 @@ from craniux.text import resolve_path
 # Words that mean something else beside a parameter in a session file.
 _SESSION_WORDS = {"engine", "engines", "stage", "stages", "device", "devices", "id", "load", "written_for"}
 # An engine that is older than these may have a parameter of that name.
-_NEWER_METHODS = ("preload", "read_file")
+_NEWER_METHODS = ("preload", "read_file", "set_alarm")
 _HOSTED_KINDS = ("acquisition", "processing", "application")
 
 

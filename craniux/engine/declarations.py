@@ -14,7 +14,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from craniux import wire
 from craniux.engine.estimators import ESTIMATOR, is_estimator, replace_estimators, replace_stored
-from craniux.engine.framework_side import framework_side
+from craniux.engine.framework_side import ATTRIBUTE, framework_side
 from craniux.errors import CraniuxError, unknown
 
 T = TypeVar("T")
@@ -187,7 +187,8 @@ class Output(Declaration[Any]):
         self.send, self.view_only = send and not view_only, view_only
 
     def __set__(self, instance: object, value: Any) -> None:
-        vars(instance)[self.name] = framework_side(instance).produced[self.name] = value
+        attributes = instance.__dict__
+        attributes[self.name] = attributes[ATTRIBUTE].produced[self.name] = value
 
     def describe(self) -> dict[str, Any]:
         names = ["help", "unit", "axes", "plot", "rate", "send", "view_only"]

@@ -23,6 +23,7 @@ class Activity:
     schedules: list[ScheduleChange] = field(default_factory=list)
     schedule_count: int = 0
     trials: int = 0
+    alarm: str = ""
 
 
 @dataclass

@@ -31,12 +31,8 @@ class DecoderGuard:
         self._newest: TrainedLevels | None = None
         self._expected: tuple[TrainedLevels | None, int] = (None, 0)
 
-    def before(self, block: Block) -> None:
-        """Between the stages and the decoder."""
-        if block.verdicts:
-            self._check_needs(block)
-
-    def _check_needs(self, block: Block) -> None:
+    def check_needs(self, block: Block) -> None:
+        """Between the stages and the decoder, for a block that has verdicts."""
         engine, dropped = self._chain.engine, block.envelope.dropped
         needed, spare = set(engine.needed_electrodes()), engine.input_signal.spare_electrodes
         lost = [name for name in dropped if name in needed]
@@ -56,7 +52,11 @@ class DecoderGuard:
 
     def after(self, block: Block) -> None:
         chain, envelope = self._chain, block.envelope
-        if measuring := any(slot.side.activity.running for slot in self._slots):
+        measuring = has_levels = False
+        for slot in self._slots:
+            measuring = measuring or bool(slot.side.activity.running)
+            has_levels = has_levels or slot.levels is not None or slot.side.newly_trained
+        if measuring:
             envelope.renewing = self._renewal()
         if block.verdicts or chain.last_bad:
             self._forget_spoilt_examples(block)
@@ -68,7 +68,8 @@ class DecoderGuard:
             # It may have frozen a second before that showed.
             for examples in self._example_stores():
                 examples.forget_since(block.time - verdicts.DETECTION_SECONDS)
-        if int(block.time / _MARK_SECONDS) != int((block.time + block.seconds) / _MARK_SECONDS):
+        began = block.sample / block.rate
+        if int(began / _MARK_SECONDS) != int((began + block.samples / block.rate) / _MARK_SECONDS):
             if not envelope.renewing:
                 stores = chain.slots[""].example_stores().items()
                 envelope.grown = [name for name, each in stores if each.marks and each.marks[-1][1] < each.added]
@@ -87,6 +88,8 @@ class DecoderGuard:
                 chain.level_history.add(envelope.levels)
             envelope.levels = None
             self._mention_unknown_levels()
+        if not (has_levels or envelope.compared_with):
+            return
         self._newest = chain.store_levels()
         levels, checksum = self._expected_levels(bool(envelope.renewing))
         if checksum != envelope.compared_with:

@@ -171,6 +171,10 @@ class Application(Component):
         """Have a device sent a command. Every command is recorded; that of an invalid block is not sent."""
         framework_side(self).activity.commands.append([device, text])
 
+    def set_alarm(self, text: str) -> None:
+        """Show this among the session's alarms, until it is called with no text."""
+        framework_side(self).activity.alarm = text
+
     def preload(self, *files: str | Path) -> None:
         """In preflight: have every display fetch these pictures and sounds, which scenes and stimuli name as here.
 

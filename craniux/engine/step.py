@@ -40,7 +40,13 @@ class Stepper:
             "application": self._apply,
         }
         self._run = runs[chain.role]
-        self._engine = chain.engine
+        self._engine, self._engine_slot = chain.engine, chain.slots[""]
+        self._unsent = {
+            slot.prefix + name
+            for slot in self._slots
+            for name, output in slot.component.declared_outputs.items()
+            if not output.send
+        }
         self._row_shapes = {slot.id: slot.output_signal and slot.output_signal.shape for slot in self._slots}
         self._control_shape = self._row_shapes[""]
         self._excluded: tuple[list[str], list[int]] = ([], [])
@@ -82,7 +88,7 @@ class Stepper:
             block.invalid = "non-finite"
         chain.held = samples[-1]
         block.signal = samples
-        self._collect(self._slots[0], block)
+        self._collect(self._engine_slot, block)
         self._run_stages(block)
         self._finish(block)
         return block.to_wire()
@@ -112,11 +118,13 @@ class Stepper:
 
     def _decode(self, block: Block) -> BlockMessage:
         chain, engine = self.chain, self._engine
-        self._run_stages(block)
+        if self._stages:
+            self._run_stages(block)
         if len(block.signal):
             chain.held = block.signal[-1].ravel()
         block.features = chain.held
-        self._guard.before(block)
+        if block.verdicts:
+            self._guard.check_needs(block)
         engine.process(block)
         self._guard.after(block)
         control = np.array(engine.control, dtype=np.float64, ndmin=1)
@@ -129,7 +137,7 @@ class Stepper:
         if not math.hypot(*control.tolist()) < 1e150:
             control, block.invalid = np.zeros_like(control), "non-finite"
         engine.control = control
-        self._collect(chain.slots[""], block)
+        self._collect(self._engine_slot, block)
         self._finish(block)
         return block.to_wire(with_signal=False)
 
@@ -137,7 +145,7 @@ class Stepper:
         chain, engine = self.chain, self._engine
         if chain.forced_invalid:
             block.invalid, chain.forced_invalid = block.invalid or chain.forced_invalid, ""
-        activity, envelope = chain.activity, block.envelope
+        activity, envelope = self._engine_slot.side.activity, block.envelope
         if envelope.paused:
             return self._pass_over(block)
         if chain.unseen_markers is not None:
@@ -152,7 +160,7 @@ class Stepper:
             envelope.schedules, activity.schedules = activity.schedules, []
         envelope.trials = activity.trials
         block.values = {}
-        self._collect(chain.slots[""], block)
+        self._collect(self._engine_slot, block)
         self._finish(block)
         return BlockAnswer(block.index, wire.pack(block.values), envelope)
 
@@ -169,11 +177,16 @@ class Stepper:
         return BlockAnswer(block.index, wire.pack(block.values), block.envelope)
 
     def _collect(self, slot: Slot, block: Block) -> None:
-        component, prefix = slot.component, slot.prefix
-        for name, value in slot.side.take_produced().items():
-            self.produced[prefix + name] = value
-            if component.declared_outputs[name].send:
-                block.values[prefix + name] = value
+        produced, slot.side.produced = slot.side.produced, {}
+        if slot.prefix:
+            produced = {slot.prefix + name: value for name, value in produced.items()}
+        self.produced |= produced
+        if self._unsent.isdisjoint(produced):
+            block.values |= produced
+        else:
+            for name in produced:
+                if name not in self._unsent:
+                    block.values[name] = produced[name]
 
     def _finish(self, block: Block) -> None:
         """Tell the protocol, through the envelope, which actions still run and which have failed."""

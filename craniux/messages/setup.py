@@ -37,11 +37,14 @@ class Setup(Struct, kw_only=True, tag=True):
     role: str
     header: RunHeader
     as_thread: bool
+    shortcut: bool
     placement: Placement = Placement()
 
 
 class RecorderSetup(Setup, kw_only=True):
     out: str
+    # The cores that the engines of its host are pinned to.
+    ring_cores: list[int]
     free_megabytes: float
     stop_seconds: float
     closed_runs: dict[int, ClosedRun]

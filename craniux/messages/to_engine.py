@@ -14,7 +14,7 @@ from craniux.messages.states import Move
 from craniux.messages.status import EngineStatus
 from craniux.messages.to_parent import Piece
 from craniux.messages.to_recorder import Position
-from craniux.schema import Limits, Step
+from craniux.schema import Limits, Realtime, Step
 from craniux.signals import Signal
 
 PREFLIGHT_SECONDS = 180.0
@@ -25,7 +25,7 @@ class EngineSetup(Setup, kw_only=True):
 
     fast: bool
     limits: Limits
-    shortcut: bool
+    realtime: Realtime
     preload: list[PartConfig]
     protocol: list[Step]
     display: str
@@ -68,6 +68,7 @@ class Connect(Request[None]):
     next_role: Address | None
     shortcut: Shortcut | None
     recorder: Address | None
+    recorder_shortcut: Shortcut | None
 
 
 class Reach(Request[str]):

@@ -30,6 +30,11 @@ def storable(text: str) -> str:
     return text.replace("\0", "\ufffd")
 
 
+def joined(pieces: list[Array]) -> Array:
+    """A block of many channels comes alone, and is not copied."""
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
 def _objects(values: list[Any], dtype: Any) -> Array:
     rows = np.empty(len(values), dtype)
     for position, value in enumerate(values):
@@ -160,7 +165,7 @@ class Series:
         if pieces := self._pieces:
             self._pieces = []
             self.columns["block"].write(np.repeat([block for block, _ in pieces], [len(rows) for _, rows in pieces]))
-            self.columns["value"].write(np.concatenate([rows for _, rows in pieces]))
+            self.columns["value"].write(joined([rows for _, rows in pieces]))
 
     def flush(self) -> None:
         self._write_pieces()

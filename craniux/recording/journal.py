@@ -24,6 +24,8 @@ _MARK = b"\x89CXJ"
 # The mark, the entry's length, its CRC-32, and the CRC-32 of those twelve bytes.
 _FRAME = struct.Struct("<4sIII")
 _SEARCH_BYTES = 1 << 20
+# Up to this size, joining an entry to its frame costs less than a second write.
+_COPIED_BYTES = 1 << 16
 
 
 def _header_entry(header: dict[str, Any]) -> bytes:
@@ -76,11 +78,13 @@ class JournalWriter:
     def append(self, entry: bytes | memoryview) -> None:
         """Add an entry, or raise OSError and leave the journal as it was."""
         start = struct.pack("<4sII", _MARK, len(entry), zlib.crc32(entry))
-        remaining = memoryview(b"".join([start, struct.pack("<I", zlib.crc32(start)), entry]))
+        frame = start + struct.pack("<I", zlib.crc32(start))
         try:
             self._file.seek(self.size)
-            while remaining:
-                remaining = remaining[self._file.write(remaining) :]
+            for part in [frame, entry] if len(entry) > _COPIED_BYTES else [frame + entry]:
+                remaining = memoryview(part)
+                while remaining:
+                    remaining = remaining[self._file.write(remaining) :]
         except OSError:
             self._file.truncate(self.size)
             raise
@@ -140,10 +144,10 @@ class JournalReader:
                     self.damaged_bytes += resume - self.position
                     self.position = resume
                 else:
-                    self.position += _FRAME.size + len(entry)
-                    yield Stamp(*STAMP.unpack_from(entry)), entry[STAMP.size :]
+                    self.position += _FRAME.size + STAMP.size + len(entry[1])
+                    yield entry
 
-    def _read_entry(self, file: IO[bytes], end: int) -> bytes | None:
+    def _read_entry(self, file: IO[bytes], end: int) -> tuple[Stamp, bytes] | None:
         frame = file.read(_FRAME.size)
         if len(frame) < _FRAME.size:
             return None
@@ -151,8 +155,9 @@ class JournalReader:
         room = min(wire.MAX_MESSAGE_BYTES, end - self.position - _FRAME.size)
         if mark != _MARK or frame_checksum != zlib.crc32(frame[:-4]) or not STAMP.size <= length <= room:
             return None
-        entry: bytes = file.read(length)
-        return entry if zlib.crc32(entry) == checksum else None
+        stamp, packed = file.read(STAMP.size), file.read(length - STAMP.size)
+        is_whole = len(stamp) == STAMP.size and zlib.crc32(packed, zlib.crc32(stamp)) == checksum
+        return (Stamp(*STAMP.unpack(stamp)), packed) if is_whole else None
 
     @staticmethod
     def _find_mark(file: IO[bytes], start: int, end: int) -> int:

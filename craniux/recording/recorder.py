@@ -19,8 +19,18 @@ from craniux.messages.to_parent import Ports
 from craniux.messages.to_recorder import Position
 from craniux.recording.accounts import ENGINE_ROLES
 from craniux.recording.journal import SUFFIX
-from craniux.recording.records import ACKNOWLEDGEMENT, DELIVERY, ENTRY_LENGTH, RECORD_KINDS, ROLE_NAMES, STAMP, Stamp
+from craniux.recording.records import (
+    ACKNOWLEDGEMENT,
+    DELIVERY,
+    ENTRY_LENGTH,
+    RECORD_KINDS,
+    ROLE_NAMES,
+    SHARED_ENTRY,
+    STAMP,
+    Stamp,
+)
 from craniux.recording.run_files import RunFiles
+from craniux.transport import shortcut
 from craniux.transport.calls import Answerer, Handlers
 from craniux.transport.child import Parent
 from craniux.transport.network import Network
@@ -41,7 +51,8 @@ class _Stream:
     synced: int = 0
     attempt: int = 0
     lacking: bool = False
-    peer: bytes = b""
+    # Whom to acknowledge to: an identity of ZeroMQ's, or one who took the shortcut.
+    peer: bytes | shortcut.Caller = b""
 
 
 class Recorder:
@@ -55,6 +66,7 @@ class Recorder:
         self._network = Network(setup.placement.key, setup.placement.listen, setup.placement.ports)
         inbox, inbox_port = self._network.listen(zmq.ROUTER)
         self._records, records_port = self._network.listen(zmq.ROUTER, rcvhwm=2000)
+        self._listener = shortcut.Listener() if setup.shortcut and shortcut.AVAILABLE else None
         self._answerer = Answerer(inbox, Handlers(self))
         self._streams: dict[bytes, _Stream] = {}
         self._files = RunFiles(setup, self._note_found, self._beat)
@@ -66,11 +78,13 @@ class Recorder:
         self._sync_at = self._move_at = 0.0
         self._bytes_per_second = 0.0
         self._journal_bytes, self._measured_at = 0, time.monotonic()
-        parent.tell(Ports(inbox_port, records=records_port))
+        parent.tell(
+            Ports(inbox_port, records=records_port, shortcut=self._listener.shortcut if self._listener else None)
+        )
         try:
             self._files.take_up()
         except OSError as error:
-            self._network.close()
+            self._close_sockets()
             folder = self._files.folder.path
             raise CraniuxError(f"Cannot record into {folder}: {error.strerror}. Give another --out.") from error
 
@@ -91,7 +105,12 @@ class Recorder:
                 self._sync()
             if gone_at is None and self._parent.gone.is_set():
                 gone_at, self._finishing = time.monotonic(), True
+        self._close_sockets()
+
+    def _close_sockets(self) -> None:
         self._network.close()
+        if self._listener:
+            self._listener.close()
 
     def _may_leave(self, waited: float) -> bool:
         runs = self._files.open
@@ -106,13 +125,31 @@ class Recorder:
         """Journal what has come, for a short while at most. True if there is more."""
         until = time.monotonic() + 0.05
         while time.monotonic() < until:
-            try:
-                peer, *parts = self._records.recv_multipart(zmq.DONTWAIT)
-            except zmq.Again:
+            if not any([self._take_from_shortcut(), self._take_from_network()]):
                 return False
-            if len(parts) == 1 and len(parts[0]) >= DELIVERY.size:
-                self._take_message(peer, memoryview(parts[0]))
         return True
+
+    def _take_from_network(self) -> bool:
+        try:
+            peer, *parts = self._records.recv_multipart(zmq.DONTWAIT)
+        except zmq.Again:
+            return False
+        if len(parts) == 1 and len(parts[0]) >= DELIVERY.size:
+            self._take_message(peer, memoryview(parts[0]))
+        return True
+
+    def _take_from_shortcut(self) -> bool:
+        if not (listener := self._listener):
+            return False
+        for descriptor, _ in (ready := listener.poller.poll(0)):
+            message = listener.receive(descriptor)
+            if len(message) > DELIVERY.size and not (len(message) - DELIVERY.size) % SHARED_ENTRY.size:
+                caller = listener.callers[descriptor]
+                memory, (oldest, attempt) = memoryview(caller.memory).toreadonly(), DELIVERY.unpack_from(message)
+                # Each stamp is the message's own: the place of a record that came twice may hold another by now.
+                for stamp, start, length in SHARED_ENTRY.iter_unpack(message[DELIVERY.size :]):
+                    self._take(caller, oldest, attempt, Stamp(*STAMP.unpack(stamp)), memory[start : start + length])
+        return bool(ready)
 
     def _take_message(self, peer: bytes, message: memoryview) -> None:
         oldest, attempt = DELIVERY.unpack_from(message)
@@ -121,11 +158,12 @@ class Recorder:
             (length,) = ENTRY_LENGTH.unpack_from(message, start - ENTRY_LENGTH.size)
             if not STAMP.size <= length <= len(message) - start:
                 return
-            self._take(peer, oldest, attempt, message[start : start + length])
+            self._take(
+                peer, oldest, attempt, Stamp(*STAMP.unpack_from(message, start)), message[start : start + length]
+            )
             start += length + ENTRY_LENGTH.size
 
-    def _take(self, peer: bytes, oldest: int, attempt: int, entry: memoryview) -> None:
-        stamp = Stamp(*STAMP.unpack_from(entry))
+    def _take(self, peer: bytes | shortcut.Caller, oldest: int, attempt: int, stamp: Stamp, entry: memoryview) -> None:
         if stamp.role >= 3:
             return
         stream = self._streams.get(stamp.stream) or self._streams.setdefault(stamp.stream, _Stream())
@@ -221,11 +259,17 @@ class Recorder:
             )
 
     def _acknowledge(self) -> None:
+        # The senders will write over what they shared.
+        self._newest = {name: bytes(packed) for name, packed in self._newest.items()}
         for stream in self._streams.values():
             stream.synced = stream.wanted
             if stream.peer:
                 answer = ACKNOWLEDGEMENT.pack(stream.synced, stream.wanted, stream.attempt, stream.lacking)
-                self._records.send_multipart([stream.peer, answer])
+                if isinstance(stream.peer, bytes):
+                    self._records.send_multipart([stream.peer, answer])
+                else:
+                    with suppress(OSError):
+                        stream.peer.connection.send(answer)
                 stream.peer = b""
 
     def _positions(self) -> dict[str, Position]:

@@ -18,6 +18,8 @@ STAMP = struct.Struct("<8sQIBBq")
 # entries (a stamp and a record), each after its length.
 DELIVERY = struct.Struct("<QI")
 ENTRY_LENGTH = struct.Struct("<I")
+# On the shortcut, what comes instead is each entry's stamp, and its start and length in the sender's shared memory.
+SHARED_ENTRY = struct.Struct(f"<{STAMP.size}sQI")
 # Back to the sender: records below the first are on disk; the second is the next one wanted; then the attempt,
 # and whether a record was skipped.
 ACKNOWLEDGEMENT = struct.Struct("<QQI?")

@@ -15,9 +15,9 @@ from craniux.errors import CraniuxError
 from craniux.messages import records
 from craniux.messages.parts import PartDescription
 from craniux.numerics import montage
-from craniux.places import sync_folder
+from craniux.places import release_pages, sync_folder
 from craniux.recording.accounts import ENGINE_ROLES, Attendance, BlockRanges, shortfall_by_clock
-from craniux.recording.columns import BYTES, TEXT, Column, Series, storable, to_json
+from craniux.recording.columns import BYTES, TEXT, Column, Series, joined, storable, to_json
 from craniux.recording.events import EXPERIMENTER
 from craniux.recording.journal import JournalReader
 from craniux.recording.records import RECORD_KINDS, ROLE_NAMES, Stamp
@@ -31,6 +31,7 @@ _EVENT_COLUMNS = {"block": np.int64, "sample": np.int64, "duration": np.int64} |
 _DESCRIBING = ("help", "unit", "axes", "rate", "channel_names", "channel_units")
 _RAW_FLUSH_BYTES = 1 << 20
 _FILL_ROWS = 4096
+_RELEASED_BYTES = 16 << 20
 
 
 def partial_path(path: Path) -> Path:
@@ -42,7 +43,7 @@ class RunWriter:
 
     def __init__(self, journal: Path, path: Path) -> None:
         self.path = path
-        self._reader = JournalReader(journal)
+        self._journal, self._reader, self._released = journal, JournalReader(journal), 0
         partial_path(path).unlink(missing_ok=True)
         self._file = h5py.File(partial_path(path), "w", libver=("v110", "v110"), rdcc_nbytes=0, locking=False)
         self._limit_metadata_cache()
@@ -106,6 +107,10 @@ class RunWriter:
     def catch_up(self, end: int | None = None) -> None:
         """Take in the journal up to byte `end`."""
         self._take_entries(self._reader.entries(end))
+        if self._reader.position > self._released + _RELEASED_BYTES:
+            self._released = self._reader.position
+            release_pages(self._journal, self._released)
+            release_pages(partial_path(self.path))
 
     def go_on_with(self, rescued: Path, run: int) -> bool:
         """Take in what an engine still held of this run when the session ended. False if the file is anything else."""
@@ -263,7 +268,7 @@ class RunWriter:
             self._flush_raw()
 
     def _flush_raw(self) -> None:
-        rows = np.concatenate(self._raw) if self._raw else np.empty((0, len(self._source.get("channels", "?"))))
+        rows = joined(self._raw) if self._raw else np.empty((0, len(self._source.get("channels", "?"))))
         if "raw" not in self._columns:
             self._columns["raw"] = Column(
                 self._file["acquisition"], "raw", rows.dtype.newbyteorder("="), rows.shape[1:]

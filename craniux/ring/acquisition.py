@@ -27,6 +27,7 @@ from craniux.ring.engine_process import EngineProcess
 from craniux.ring.producer import BlockProducer
 from craniux.ring.protocol import Protocol
 from craniux.ring.signal_monitor import SignalMonitor
+from craniux.ring.warm_up import WarmUp
 from craniux.ring.watching import NO_DISPLAY, SubjectWatch
 from craniux.signals import Signal
 from craniux.transport.child import Parent
@@ -36,6 +37,7 @@ _RESEND_NS = 300_000_000
 # The raw samples of this long fit in the buffer for the recorder, whatever its configured size.
 _BUFFERED_SECONDS = 5.0
 _PREVIEW_MS = 15
+_USUAL_LAP_NS = 2_000_000
 
 
 def _epoch_ns() -> int:
@@ -48,7 +50,7 @@ class _BlockInRing:
 
     block: Block
     raw: Array
-    message: bytes
+    message: list[wire.Part]
     arrived_ns: int
     taken_ns: int
     sent_ns: int
@@ -79,6 +81,8 @@ class AcquisitionProcess(EngineProcess):
         self._overruns = self._age_ns = 0
         self._earlier_epoch_ns = _epoch_ns()
         self._senders: Senders = {}
+        self._pack = wire.PartsEncoder().encode
+        self._warm_up = WarmUp(self.inbox)
         self._display_records = DisplayRecords(self.records)
 
     # The source
@@ -194,12 +198,13 @@ class AcquisitionProcess(EngineProcess):
         if self._feed:
             if self._feed.waiting < self.producer.next_block_size:
                 self._watch_source(self._feed)
-                return _IDLE_MS
+                return self._warm_up.send_if_due(self.next_role, _IDLE_MS)
         elif not self.fast:
+            wait_ms = self._warm_up.send_if_due(self.next_role, _IDLE_MS)
             remaining = (self._due_ns - time.perf_counter_ns()) / 1e9
             # The socket's timeout is in whole milliseconds, so the last stretch is slept.
-            if remaining > 0.0025:
-                return min(_IDLE_MS, int(remaining * 1000) - 1)
+            if remaining > 0.0025 or self._warm_up.expected_ns:
+                return min(wait_ms, max(0, int(remaining * 1000) - 1))
             if remaining > 0:
                 time.sleep(remaining)
         try:
@@ -212,7 +217,7 @@ class AcquisitionProcess(EngineProcess):
     def _send_again(self, in_ring: _BlockInRing) -> None:
         in_ring.resend_ns = time.perf_counter_ns() + _RESEND_NS
         if self.next_role:
-            self.next_role.send(in_ring.message)
+            self.next_role.send(*in_ring.message)
 
     def _wait_for_disk(self) -> bool:
         """Unpaced, the ring can wait for the recorder. A subject cannot, so then the session suspends."""
@@ -266,19 +271,22 @@ class AcquisitionProcess(EngineProcess):
             # Raw samples leave first, so that no role can act on a block that this process's death would lose.
             self.records.put(raw_record)
         try:
-            message = wire.pack(self.stepper.step(block))
+            message = self._pack(self.stepper.step(block))
         except Exception:
             if self.batches_records:
                 self.records.put(raw_record)
             raise
         sent_ns = time.perf_counter_ns()
-        self.next_role.send(message)
+        self.next_role.send(*message)
         unsent_raw = raw_record if self.batches_records else None
         self._in_ring = _BlockInRing(
             block, raw, message, arrived_ns, taken_ns, sent_ns, sent_ns + _RESEND_NS, unsent_raw
         )
         if producer.protocol.turn != turn_before or raw_record.lost:
             self.checkpoint()
+
+    def expects_answer(self) -> bool:
+        return bool(self._in_ring and time.perf_counter_ns() - self._in_ring.sent_ns < _USUAL_LAP_NS)
 
     def settle(self) -> None:
         in_ring = self._in_ring
@@ -289,6 +297,7 @@ class AcquisitionProcess(EngineProcess):
         in_ring.record = self.stepper.record(in_ring.block)
         if in_ring.block.invalid == "gap":
             self._clock = SampleClock(in_ring.block.rate)
+        self._warm_up.expected_ns = 0 if self.batches_records else in_ring.taken_ns + self._block_ns
         self._clock.observe(self.producer.next_sample, in_ring.taken_ns)
         self.jobs.start(self.chain)
 

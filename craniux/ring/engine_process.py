@@ -2,6 +2,7 @@
 
 import gc
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -29,7 +30,8 @@ from craniux.ring.jobs import PROCESS_DIED, BackgroundJobs
 from craniux.ring.run_records import RunRecords, log_events
 from craniux.ring.views import ViewPublisher
 from craniux.signals import Signal
-from craniux.transport.calls import CALLS, Answerer, Handlers
+from craniux.transport import realtime
+from craniux.transport.calls import CALLS, Answerer, Call, Handlers
 from craniux.transport.child import Parent
 from craniux.transport.network import Network
 
@@ -57,7 +59,7 @@ class EngineProcess:
         self.inbox = Inbox(self.network, setup.shortcut)
         self.views = ViewPublisher(self.network)
         self.records = RunRecords(setup)
-        self.jobs = BackgroundJobs(self.inbox.wake, setup.as_thread)
+        self.jobs = BackgroundJobs(self.inbox.wake, setup.as_thread, setup.realtime)
         self.checkpointer = Checkpointer(self.role, parent.tell)
         self._minder = ActionMinder(parent, setup.limits, self.records, self.save_settings)
         self.next_role: NextRole | None = None
@@ -70,6 +72,7 @@ class EngineProcess:
         self._before_first_block, self._leaving = True, False
         self._inspected, self._learners_at = False, 0.0
         self._revision = self._refusals = self._checkpoint_block = 0
+        self._calls: deque[tuple[bytes, Call]] = deque()
         self._examples_kept: list[int] = []
         self._chores_at = self._beat_at = self._checkpoint_at = 0.0
         parent.tell(Ports(self.inbox.port, views=self.views.port, shortcut=self.inbox.shortcut))
@@ -82,6 +85,10 @@ class EngineProcess:
 
     def take_block(self, message: RingMessage) -> None:
         raise NotImplementedError
+
+    def expects_answer(self) -> bool:
+        """Whether a block is about to come back, so that requests and chores had better wait for it."""
+        return False
 
     def settle(self) -> None:
         """Finish what was put off until a block is back, since something else is about to touch the chain."""
@@ -126,21 +133,30 @@ class EngineProcess:
         try:
             while not self.parent.gone.is_set():
                 wait = self.work()
-                if self._receive(wait, answerer) and time.monotonic() < self._chores_at + _CHORE_SECONDS:
-                    continue
-                if time.monotonic() >= self._chores_at:
+                spins = self.setup.realtime.spin and wait and self.records.run
+                received = self._spin(wait) if spins else self._receive(min(wait, 1) if self._calls else wait)
+                while self._calls and not self.expects_answer():
+                    self.settle()
+                    answerer.serve(*self._calls.popleft())
+                    self.inbox.note_reply()
+                if time.monotonic() >= self._chores_at + _CHORE_SECONDS * received and not self.expects_answer():
                     self._chores()
         finally:
             self._leave()
 
-    def _receive(self, timeout_ms: int, answerer: Answerer) -> bool:
+    def _spin(self, timeout_ms: int) -> bool:
+        until = time.perf_counter() + (1 if self._calls else timeout_ms) / 1000
+        while not (received := self._receive(0)) and time.perf_counter() < until:
+            realtime.let_others_run()
+        return received
+
+    def _receive(self, timeout_ms: int) -> bool:
         try:
             if not (received := self.inbox.receive(timeout_ms)):
                 return False
             peer, payload = received
             if wire.is_table(payload):
-                self.settle()
-                answerer.serve(peer, CALLS.decode(payload))
+                self._calls.append((peer, CALLS.decode(payload)))
             elif payload:
                 self.take_block(RING_MESSAGES.decode(payload))
         except wire.MalformedMessageError as error:
@@ -216,6 +232,9 @@ class EngineProcess:
         # What start-up made is never garbage, and a full collection that walks it would cost a block tens of ms.
         if not self.setup.as_thread:
             gc.freeze()
+        # Here, so that it holds for the threads of the source and the devices.
+        for problem in realtime.enter(self.setup.realtime):
+            self.records.report("warning", self.role, f"It runs without {problem}")
 
     @contextmanager
     def _minded(self, key: str, is_landing: bool) -> Iterator[None]:

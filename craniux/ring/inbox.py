@@ -1,69 +1,107 @@
-"""How blocks and requests reach an engine's process: over ZeroMQ, and within one Linux host by a shortcut.
+"""How blocks and requests reach an engine's process: over ZeroMQ, and within one Linux host by the shortcut.
 
-A ZeroMQ hop wakes two network threads as well as the receiver, which costs more than a decoder does. The shortcut is a
-Unix datagram, which wakes the receiver alone. Whatever it cannot carry goes over ZeroMQ.
+A large block is written once into the sender's shared memory, and the receiver's arrays are views of that.
+Whatever the shortcut cannot carry goes over ZeroMQ.
 """
 
-import hmac
-import os
+import mmap
 import select
 import socket
+import struct
 import sys
 import threading
+import weakref
 from contextlib import suppress
 
+import numpy as np
 import zmq
 
 from craniux import wire
 from craniux.messages.request import Address, Shortcut
+from craniux.transport import shortcut
 from craniux.transport.calls import Link
 from craniux.transport.network import DONT_WAIT, Network
 
-# Within the buffer that Linux gives a socket by default.
-_MAX_SHORTCUT_BYTES = 200_000
-_SECRET_BYTES = 16
+# A message in shared memory: a byte that begins no other, its stretch, and its own start and length. The first byte
+# of the stretch is 1 until the receiver has let go of it.
+_IN_MEMORY, _PLACE = 0xC1, struct.Struct("<BQQQ")
+_CACHE_LINE = 64
+# An engine that keeps more blocks than this gets copies, or it would fill the sender's memory.
+_MOST_BORROWED = 8
 
 
 class Inbox:
-    """`shortcut` is a name and a secret, which only holders of the session's key are told."""
+    """`shortcut` is what a sender on this host needs in order to take it."""
 
     def __init__(self, network: Network, with_shortcut: bool) -> None:
         self.router, self.port = network.listen(zmq.ROUTER, rcvhwm=64, sndhwm=256)
         self.router.bind("inproc://wake")
         self._waker, self._waker_lock = network.context.socket(zmq.DEALER), threading.Lock()
         self._waker.connect("inproc://wake")
-        self.shortcut: Shortcut | None = None
+        self._listener = shortcut.Listener() if with_shortcut and shortcut.AVAILABLE else None
+        self.shortcut = self._listener.shortcut if self._listener else None
         # ZeroMQ's descriptor signals only a change, so the router is read until it is empty.
         self._unread = True
-        if sys.platform == "linux" and with_shortcut:
-            self.shortcut = (b"\0craniux-" + os.urandom(12).hex().encode(), os.urandom(_SECRET_BYTES))
-            self._datagrams = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-            self._datagrams.bind(self.shortcut[0])
-            self._buffer = memoryview(bytearray(_MAX_SHORTCUT_BYTES))
+        self._borrowed: set[object] = set()
+        if self._listener:
             self._router_descriptor = self.router.fileno()
-            self._poller = select.poll()
-            for descriptor in (self._datagrams.fileno(), self._router_descriptor):
-                self._poller.register(descriptor, select.POLLIN)
+            self._listener.poller.register(self._router_descriptor, select.EPOLLIN)
 
     def wake(self) -> None:
         """End a wait with an empty message. Any thread may call it."""
         with self._waker_lock, suppress(zmq.ZMQError):
             self._waker.send(b"", DONT_WAIT)
 
-    def receive(self, timeout_ms: int) -> tuple[bytes, bytes] | None:
-        """The sender, which is empty on the shortcut, and the message; None if none came."""
-        if not self.shortcut:
+    def note_reply(self) -> None:
+        """Call it after sending on the router, which swallows the descriptor's signal of whatever came before."""
+        self._unread = True
+
+    def has_news_within(self, seconds: float) -> bool:
+        """A wait that is finer than the whole milliseconds of `receive`. Where there is none such, False at once."""
+        if self._unread if self._listener else self.router.poll(0):
+            return True
+        # Windows would wait for its timer's next tick, and `select` refuses a high descriptor.
+        with suppress(ValueError):
+            watched = self._listener.poller.fileno() if self._listener else self.router.fileno()
+            return sys.platform != "win32" and bool(select.select([watched], [], [], seconds)[0])
+        return False
+
+    def receive(self, timeout_ms: int) -> tuple[bytes, wire.Part] | None:
+        """The sender, which is empty on the shortcut, and the message, which may be empty; None if none came."""
+        if not (listener := self._listener):
             return self._from_router() if self.router.poll(timeout_ms) else None
         while not (self._unread and (found := self._from_router())):
-            ready = self._poller.poll(timeout_ms)
+            ready = listener.poller.poll(timeout_ms / 1000, 1)
             if not ready:
                 return None
-            self._unread = len(ready) > 1 or ready[0][0] == self._router_descriptor
-            if not self._unread:
-                size = self._datagrams.recv_into(self._buffer)
-                admitted = size > _SECRET_BYTES and hmac.compare_digest(self._buffer[:_SECRET_BYTES], self.shortcut[1])
-                return b"", bytes(self._buffer[_SECRET_BYTES:size]) if admitted else b""
+            descriptor = ready[0][0]
+            if descriptor == self._router_descriptor:
+                self._unread = True
+                continue
+            message = listener.receive(descriptor)
+            if len(message) == _PLACE.size and message[0] == _IN_MEMORY:
+                return b"", self._borrow(listener.callers[descriptor].memory, *_PLACE.unpack(message)[1:])
+            return b"", message
         return found
+
+    def _borrow(self, memory: mmap.mmap, stretch: int, start: int, length: int) -> wire.Part:
+        if not stretch < start <= len(memory) - length:
+            raise wire.MalformedMessageError("A message lies outside its shared memory.")
+        loan = object()
+
+        def give_back() -> None:
+            memory[stretch] = 0
+            self._borrowed.discard(loan)
+
+        if len(self._borrowed) >= _MOST_BORROWED:
+            copy = memory[start : start + length]
+            give_back()
+            return copy
+        # Every array that is decoded from this keeps it alive.
+        message = np.frombuffer(memory, np.uint8, length, start)
+        self._borrowed.add(loan)
+        weakref.finalize(message, give_back)
+        return message.data
 
     def _from_router(self) -> tuple[bytes, bytes] | None:
         try:
@@ -80,36 +118,56 @@ class Inbox:
     def close(self) -> None:
         with self._waker_lock:
             self._waker.close(linger=0)
-        if self.shortcut:
-            self._datagrams.close()
+        if self._listener:
+            self._listener.close()
 
 
 class NextRole:
     """Where a role's blocks go."""
 
-    def __init__(self, network: Network, address: Address, shortcut: Shortcut | None) -> None:
+    def __init__(self, network: Network, address: Address, way: Shortcut | None) -> None:
         self._link = Link(network, address, "the next engine")
-        self._datagrams: socket.socket | None = None
-        if sys.platform == "linux" and shortcut:
-            # Connected once, so that nothing goes to a stranger who takes the name after that process has died.
-            datagrams, self._secret = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM), shortcut[1]
-            datagrams.setblocking(False)
-            if datagrams.connect_ex(shortcut[0]):
-                datagrams.close()
-            else:
-                self._datagrams = datagrams
+        self._shared = shortcut.new_shared_memory() if way else None
+        self._connection = shortcut.connect(way, self._shared) if way and self._shared else None
+        self._lent: list[int] = []
 
-    def send(self, payload: bytes) -> None:
-        """It never waits. A block that is lost is sent again by acquisition."""
-        if self._datagrams and len(payload) + _SECRET_BYTES <= _MAX_SHORTCUT_BYTES:
+    def send(self, *parts: wire.Part) -> None:
+        """One message. It never waits: a block that is lost is sent again by acquisition."""
+        if connection := self._connection:
             try:
-                self._datagrams.send(self._secret + payload)
-                return
+                if len(parts) == 1 and len(parts[0]) <= shortcut.MAX_MESSAGE_BYTES:
+                    connection.send(parts[0])
+                    return
+                if self._lend(connection, parts):
+                    return
             except OSError:
                 pass
-        self._link.send(payload)
+        self._link.send(b"".join(parts))
+
+    def _lend(self, connection: socket.socket, parts: tuple[wire.Part, ...]) -> bool:
+        shared = self._shared
+        assert shared is not None
+        for stretch in [each for each in self._lent if not shared.memory[each]]:
+            self._lent.remove(stretch)
+            shared.give_back(stretch)
+        length = sum(map(len, parts))
+        if (found := shared.take(_CACHE_LINE + length)) is None:
+            return False
+        # So that the first large array, which follows the first part, starts on a cache line.
+        start = found + _CACHE_LINE - len(parts[0]) % _CACHE_LINE
+        shared.write(start, parts)
+        shared.memory[found] = 1
+        try:
+            connection.send(_PLACE.pack(_IN_MEMORY, found, start, length))
+        except OSError:
+            shared.give_back(found)
+            raise
+        self._lent.append(found)
+        return True
 
     def close(self) -> None:
         self._link.close()
-        if self._datagrams:
-            self._datagrams.close()
+        if self._connection:
+            self._connection.close()
+        if self._shared:
+            self._shared.close()

@@ -23,8 +23,10 @@ from craniux.engine.state import freeze, thaw
 from craniux.engine.training import progress_listener
 from craniux.errors import CraniuxError, explain
 from craniux.messages.inputs import JobResult
+from craniux.schema import Realtime
 from craniux.transport import child
 from craniux.transport.priority import defer_this_process
+from craniux.transport.realtime import step_aside
 
 _ARRAY = "__array_number__"
 _ATTEMPTS = 3
@@ -97,10 +99,10 @@ def restore_arrays(lifted: Any, arrays: list[Any]) -> Any:
 class _RunningJob:
     """One job under way. `outcome` is set, and `wake` called, when it has ended. `here` is for a debugger."""
 
-    def __init__(self, job: Job, owner: type, wake: Callable[[], None], here: bool) -> None:
+    def __init__(self, job: Job, owner: type, wake: Callable[[], None], here: bool, realtime: Realtime) -> None:
         self.job, self.progress = job, 0.0
         self.outcome: _Outcome | None = None
-        self._wake = wake
+        self._wake, self._realtime = wake, realtime
         self._cancelled = False
         self._process: subprocess.Popen[bytes] | None = None
         if here:
@@ -125,6 +127,7 @@ class _RunningJob:
         self._wake()
 
     def _run(self, request: bytes, arrays: list[Any]) -> None:
+        step_aside(self._realtime)
         outcomes = (self._attempt(request, arrays) for _ in range(_ATTEMPTS) if not self._cancelled)
         self.outcome = next(filter(None, outcomes), _Outcome(None, PROCESS_DIED))
         self._wake()
@@ -147,14 +150,14 @@ class _RunningJob:
 class BackgroundJobs:
     """The jobs that one role has under way."""
 
-    def __init__(self, wake: Callable[[], None], here: bool) -> None:
-        self._wake, self._here = wake, here
+    def __init__(self, wake: Callable[[], None], here: bool, realtime: Realtime) -> None:
+        self._options = (wake, here, realtime)
         self.running: dict[tuple[Slot, int], _RunningJob] = {}
 
     def start(self, chain: Chain) -> None:
         """Start those that the chain has asked for since the last call."""
         for slot, job in chain.new_jobs():
-            self.running[slot, job.number] = _RunningJob(job, type(slot.component), self._wake, self._here)
+            self.running[slot, job.number] = _RunningJob(job, type(slot.component), *self._options)
 
     def all_ended(self) -> bool:
         return all(job.outcome for job in self.running.values())

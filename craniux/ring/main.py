@@ -20,6 +20,7 @@ from craniux.messages.to_parent import Refusal
 from craniux.ring.stand_in import standing_by
 from craniux.transport.child import Parent, PipeParent
 from craniux.transport.priority import defer_this_process, favour_this_process
+from craniux.transport.realtime import keep_off
 
 
 def serve(role: str, packed_setup: bytes, parent: Parent) -> None:
@@ -30,6 +31,7 @@ def serve(role: str, packed_setup: bytes, parent: Parent) -> None:
 
             setup = wire.unpack_as(RecorderSetup, packed_setup)
             if not setup.as_thread:
+                keep_off(setup.ring_cores)
                 gc.freeze()
                 gc.enable()
             Recorder(setup, parent).serve()

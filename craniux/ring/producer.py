@@ -58,7 +58,8 @@ class BlockProducer:
     def attach(self, chain: Chain, feed: Feed | None = None) -> None:
         """Take blocks from this chain's source from now on."""
         self.chain, self.feed, self.signal = chain, feed, chain.source_signal
-        self._block_size = self.signal.block_size
+        self._block_size, self._source = self.signal.block_size, chain.slots[""]
+        self._sent_outputs = {name for name, output in chain.engine.declared_outputs.items() if output.send}
         if chain.slots[""].further and not self.further:
             self.further = FurtherFeeds(chain.slots[""], feed, self.signal.rate)
         if not hasattr(self, "judge") or self.judge.source is not chain.engine:
@@ -164,10 +165,9 @@ class BlockProducer:
             record.lost, record.estimated, record.within = self._pending_gap, self._gap_is_estimated, self._gap_within
             self.lost_samples += self._pending_gap
             self._pending_gap = 0
-        source = self.chain.slots[""]
-        sent = {
-            name: value for name, value in source.side.produced.items() if source.component.declared_outputs[name].send
-        }
+        produced, sent = self._source.side.produced, {}
+        if not self._sent_outputs.isdisjoint(produced):
+            sent = {name: value for name, value in produced.items() if name in self._sent_outputs}
         if block.markers or block.invalid or block.verdicts or block.bad_channels or sent or self.paused:
             record.markers = [marker.to_wire() for marker in block.markers]
             self.chain.inputs.append(

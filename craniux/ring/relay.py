@@ -15,6 +15,7 @@ from craniux.ring.checkpoints import Checkpoint
 from craniux.ring.devices import CLOSE_SECONDS, DeviceHub
 from craniux.ring.engine_process import EngineProcess
 from craniux.ring.inbox import NextRole
+from craniux.ring.warm_up import WARM_UP_INDEX, passed_on
 from craniux.transport.child import Parent
 
 _IDLE_MS = 100
@@ -51,6 +52,8 @@ class RelayProcess(EngineProcess):
             self.next_role.send(wire.pack(message))
         elif not isinstance(message, BlockMessage):
             raise wire.MalformedMessageError("An answer to a block is for acquisition.")
+        elif message.index == WARM_UP_INDEX:
+            self.next_role.send(passed_on(Block.from_wire(message)))
         elif message.envelope.run <= self.records.ended_run:
             return
         elif message.index < self.records.next_index:
@@ -178,4 +181,6 @@ class ApplicationProcess(RelayProcess):
         status = super().status(results)
         if self._hub:
             status.alarms, status.connecting = self._hub.problems(), self._hub.connecting
+        if self.ready and self.chain.activity.alarm:
+            status.alarms = [self.chain.activity.alarm, *status.alarms]
         return status

@@ -70,7 +70,7 @@ class EngineRequests:
                 process.next_role.close()
             process.next_role = NextRole(process.network, request.next_role, request.shortcut)
         if request.recorder:
-            self._records.outbox.connect(request.recorder)
+            self._records.outbox.connect(request.recorder, request.recorder_shortcut)
 
     def on_reach(self, request: to_engine.Reach) -> str:
         self._process.allow_for(10)

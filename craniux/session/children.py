@@ -97,7 +97,7 @@ class ChildProcesses:
         self._lives[role] = new
 
     def _spawn(self, role: str) -> "subprocess.Popen[bytes]":
-        environment = child.RETURN_MEMORY if role == "recorder" else None
+        environment = child.RETURN_MEMORY if role == "recorder" else child.KEEP_MEMORY
         return child.spawn("craniux.ring.main", role, capture_log=True, environment=environment, pulse=self.pulse)
 
     def _take_spare(self) -> "subprocess.Popen[bytes] | None":

@@ -12,12 +12,23 @@ from craniux.engine.further_sources import KEY as FURTHER
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, unknown
 from craniux.messages.parts import TRUSTED_FILES, PartConfig, Settings
-from craniux.schema import About, Evaluation, Limits, NetworkTable, RecorderTable, Step, as_list, checked, updated
+from craniux.schema import (
+    About,
+    Evaluation,
+    Limits,
+    NetworkTable,
+    Realtime,
+    RecorderTable,
+    Step,
+    as_list,
+    checked,
+    updated,
+)
 from craniux.session.classes import as_references
 from craniux.session.saved import read_settings
 from craniux.text import resolve_path
 
-TABLES = ("limits", "network", "recorder", "evaluate")
+TABLES = ("limits", "network", "realtime", "recorder", "evaluate")
 TOP_KEYS = (*About.model_fields, *ROLES, *TABLES, "protocol", "companions", "extends")
 _ID = re.compile(r"[\w-]{1,64}")
 
@@ -203,6 +214,7 @@ class SessionConfig:
     companions: dict[str, Part] = field(default_factory=dict)
     limits: Limits = field(default_factory=Limits)
     network: NetworkTable = field(default_factory=NetworkTable)
+    realtime: Realtime = field(default_factory=Realtime)
     recorder: RecorderTable = field(default_factory=RecorderTable)
     evaluate: Evaluation = field(default_factory=Evaluation)
 

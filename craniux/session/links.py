@@ -167,8 +167,8 @@ class ProcessLinks:
     def wire_up(self, role: str) -> bool:
         """Tell an engine process where its blocks and records go. False if one of those is not known yet."""
         process, after, recorder = self.processes[role], self.processes[NEXT_ROLE[role]], self.processes["recorder"]
-        shortcut = after.ports.shortcut if after.host is process.host else None
-        request = to_engine.Connect(after.inbox, shortcut, recorder.address(recorder.ports.records))
+        onward, to_disk = (each.ports.shortcut if each.host is process.host else None for each in (after, recorder))
+        request = to_engine.Connect(after.inbox, onward, recorder.address(recorder.ports.records), to_disk)
         self.call(role, request, 2.0 if process.has_answered else 120.0)
         return bool(request.next_role and request.recorder)
 

@@ -5,10 +5,12 @@ import secrets
 from dataclasses import dataclass
 from pathlib import Path
 
+from craniux.engine.roles import ROLES
 from craniux.messages.setup import RecorderSetup, RunHeader
 from craniux.messages.status import ClosedRun
 from craniux.messages.to_agent import AnySetup
 from craniux.messages.to_engine import EngineSetup
+from craniux.schema import Realtime
 from craniux.session.config import SessionConfig
 
 
@@ -39,6 +41,7 @@ def new_header(config: SessionConfig, options: LaunchOptions) -> RunHeader:
             "protocol": [step.model_dump() for step in config.protocol],
             "limits": config.limits.model_dump(),
             "hosts": config.hosts,
+            "realtime": config.realtime.model_dump(),
         },
     )
 
@@ -58,6 +61,8 @@ def process_setup(
             role=role,
             header=header,
             as_thread=as_thread,
+            shortcut=config.network.shortcut,
+            ring_cores=config.realtime.cores if config.hosts[role] in map(config.hosts.get, ROLES) else [],
             out=str(options.out if remote else options.out.absolute()),
             free_megabytes=config.limits.free_megabytes,
             stop_seconds=config.limits.stop_seconds,
@@ -71,6 +76,8 @@ def process_setup(
         as_thread=as_thread,
         fast=options.fast,
         limits=config.limits,
+        # An unpaced ring never sleeps, and would starve the computer. A thread would take the launcher with it.
+        realtime=Realtime() if options.fast or as_thread else config.realtime,
         shortcut=config.network.shortcut,
         preload=config.roles[role].slots(),
         protocol=config.protocol,

@@ -70,3 +70,16 @@ def test_state_comes_back_with_its_types():
 def test_stored_state_cannot_name_a_class_that_runs_code():
     with pytest.raises(wire.CraniuxError, match="does not define"):
         thaw({"__type__": "enum", "class": "os:system", "value": "true"})
+
+
+@given(st.lists(st.tuples(st.sampled_from(["<f8", ">f4", "<i2", "?"]), st.integers(0, 300), st.booleans()), max_size=4))
+def test_a_message_in_parts_is_the_message(layouts):
+    sent_arrays = [np.arange(rows * 101).astype(kind).reshape(rows, 101) for kind, rows, _ in layouts]
+    sent_arrays = [each.T if turned else each for each, (*_, turned) in zip(sent_arrays, layouts, strict=True)]
+    parts = wire.PartsEncoder().encode({"before": "text", "arrays": sent_arrays, "after": [1, None]})
+    for packed in (b"".join(parts), memoryview(bytearray(b"".join(parts)))):
+        taken = wire.unpack(packed)
+        assert (taken["before"], taken["after"]) == ("text", [1, None])
+        for got, sent in zip(taken["arrays"], sent_arrays, strict=True):
+            np.testing.assert_array_equal(got, sent, strict=True)
+            assert (got.flags.aligned, got.flags.writeable) == (True, True)

@@ -1,6 +1,5 @@
 import socket
 import subprocess
-import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,7 +11,6 @@ import zmq
 import craniux
 from craniux import CraniuxError, wire
 from craniux.launcher.bench.lab import Lab, why_no_lab
-from craniux.ring.inbox import Inbox, NextRole
 from craniux.session.encryption import key_path, lab_key, write_key
 from craniux.transport.network import Network, new_key
 from tests.core.session.rig import assert_whole, await_restart, launched, pid_of, session_file, train
@@ -166,22 +164,3 @@ def test_nagle_is_off_on_both_ends_of_a_link():
         with socket.fromfd(end.fd, socket.AF_INET, socket.SOCK_STREAM) as connection:
             assert connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
     network.close()
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has the shortcut")
-def test_the_shortcut_admits_only_its_secret_and_leaves_large_blocks_to_zeromq():
-    network = Network(new_key())
-    inbox = Inbox(network, with_shortcut=True)
-    address = ("127.0.0.1", inbox.port)
-    member, stranger = (
-        NextRole(network, address, inbox.shortcut),
-        NextRole(network, address, (inbox.shortcut[0], bytes(16))),
-    )
-    stranger.send(b"forged")
-    member.send(b"small")
-    assert [inbox.receive(30_000), inbox.receive(30_000)] == [(b"", b""), (b"", b"small")]
-    member.send(bytes(300_000))
-    peer, large = inbox.receive(30_000)
-    assert (bool(peer), large, inbox.receive(0)) == (True, bytes(300_000), None)
-    for each in (member, stranger, inbox, network):
-        each.close()
