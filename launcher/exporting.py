@@ -7,8 +7,9 @@ import platform
 import re
 import shutil
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from craniux.engine import registry
 from craniux.errors import CraniuxError, unknown
-from craniux.places import sync_folder
+from craniux.places import release_pages, sync_folder
 from craniux.recording.anonymous import AnonymousRun
 from craniux.recording.journal import SUFFIX
 from craniux.recording.run import Run
@@ -30,6 +31,7 @@ from .terminal import printable
 # Any other format ends in its own name. CSV is a folder.
 _ENDINGS = {"mat73": ".mat", "fif": "_raw.fif", "csv": "_csv"}
 _RAW_ONLY = ("edf", "fif")
+_WRITE_SECONDS = 0.25
 _STAGING = ".craniux-partial-"
 
 
@@ -63,7 +65,8 @@ def staged(target: Path, overwrite: bool) -> Iterator[Path]:
     staging = target.parent / f"{owner}{os.getpid()}"
     staging.mkdir(exist_ok=True)
     try:
-        yield staging / target.name
+        with _written_as_it_comes(staging):
+            yield staging / target.name
         # The named file goes last, since it refers to any others.
         written = sorted(staging.iterdir(), key=lambda each: each.name == target.name)
         for file in filter(Path.is_file, staging.rglob("*")):
@@ -79,6 +82,25 @@ def staged(target: Path, overwrite: bool) -> Iterator[Path]:
         sync_folder(target.parent)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+@contextmanager
+def _written_as_it_comes(folder: Path) -> Iterator[None]:
+    """Otherwise the disk does all its work after the converter."""
+    ended = threading.Event()
+
+    def pass_on() -> None:
+        while not ended.wait(_WRITE_SECONDS):
+            with suppress(OSError):
+                for path in filter(Path.is_file, folder.rglob("*")):
+                    release_pages(path)
+
+    (thread := threading.Thread(target=pass_on, daemon=True)).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
 
 
 def _check_free(target: Path, overwrite: bool) -> None:

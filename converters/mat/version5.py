@@ -15,6 +15,7 @@ from .values import LONGEST_NAME, Cell, Matrix, matlab_value
 MOST_BYTES = 2**31 - 1
 """Of one variable, and a whole struct is one."""
 
+_FEW_COLUMNS, _BAND_BYTES = 1024, 16 << 20
 _INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18
 _CELL, _STRUCT, _CHAR = 1, 2, 4
 _LOGICAL, _COMPLEX = 0x200, 0x800
@@ -98,14 +99,30 @@ class _Writer:
         size = width * math.prod(value.shape)
         self.file.write(struct.pack("<II", _CODES[value.matlab_class][1], size))
         start = self.file.tell()
-        # MATLAB stores column after column, so a piece of the rows goes to one place in each column.
-        for first, rows in value.pieces() if size else ():
-            columns = np.ascontiguousarray(getattr(rows, part).T).reshape(-1, len(rows))
-            for number, column in enumerate([columns] if len(rows) == value.shape[0] else columns):
-                self.file.seek(start + width * (number * value.shape[0] + first))
-                self.file.write(column.data)
+        if size:
+            self._columns(value, part, start, width)
         self.file.seek(start + size)
         self.file.write(bytes(-size % 8))
+
+    def _columns(self, value: Matrix, part: str, start: int, width: int) -> None:
+        """MATLAB stores column after column, so a piece of the rows belongs in one place of each.
+
+        With many columns those places are tiny. So a band of columns takes each piece whole, and is then put in order.
+        """
+        length, count = value.shape[0], math.prod(value.shape[1:])
+        band, heights = 1 if count <= _FEW_COLUMNS else max(1, _BAND_BYTES // (width * length)), []
+        for first, rows in value.pieces():
+            columns = np.ascontiguousarray(getattr(rows, part).T).reshape(count, len(rows))
+            heights.append(len(rows))
+            for left in range(0, count, band):
+                self.file.seek(start + width * (left * length + first * min(band, count - left)))
+                self.file.write(columns[left : left + band].data)
+        for left in range(0, count if band > 1 and len(heights) > 1 else 0, band):
+            shapes = [(min(band, count - left), height * width) for height in heights]
+            self.file.seek(start + width * left * length)
+            tiles = [np.frombuffer(self.file.read(math.prod(shape)), np.uint8).reshape(shape) for shape in shapes]
+            self.file.seek(start + width * left * length)
+            self.file.write(np.hstack(tiles).data)
 
 
 class _Measurer(_Writer):
@@ -136,7 +153,7 @@ def size_of(value: Any, name: str) -> int:
 
 
 def write(path: Path, variables: dict[str, Any]) -> None:
-    with path.open("wb") as file:
+    with path.open("w+b") as file:
         file.write(header("MATLAB 5.0 MAT-file, written by Craniux", 0x0100))
         for name, value in variables.items():
             _Writer(file).value(value, name)

@@ -75,11 +75,21 @@ def _matrix(group: h5py.Group, name: str, value: Matrix) -> h5py.Dataset:
     stored = np.dtype(np.uint8) if value.dtype.kind == "b" else value.dtype
     if value.dtype.kind == "c":
         stored = np.dtype([(part, f"<f{value.dtype.itemsize // 2}") for part in ("real", "imag")])
-    chunk_rows = max(1, _CHUNK_BYTES // (stored.itemsize * math.prod(value.shape[1:])))
-    chunks = (*value.shape[:0:-1], chunk_rows) if chunk_rows < value.shape[0] else None
-    dataset = group.create_dataset(name, value.shape[::-1], stored, chunks=chunks)
+    height = max(1, _CHUNK_BYTES // (stored.itemsize * math.prod(value.shape[1:])))
+    if height >= value.shape[0]:
+        whole = np.concatenate([rows for _, rows in value.pieces()])
+        return group.create_dataset(name, data=np.ascontiguousarray(whole.T).view(stored))
+    dataset = group.create_dataset(name, value.shape[::-1], stored, chunks=(*value.shape[:0:-1], height))
+    # Whole chunks, each turned within the processor's cache. HDF5 would scatter a piece over them value by value.
+    chunk, corner = np.zeros(dataset.chunks, value.dtype), (0,) * (len(value.shape) - 1)
     for first, rows in value.pieces():
-        dataset[..., first : first + len(rows)] = np.ascontiguousarray(rows.T).view(stored)
+        while len(rows):
+            filled = first % height
+            taken, rows = rows[: height - filled], rows[height - filled :]
+            chunk[..., filled : filled + len(taken)] = taken.T
+            first += len(taken)
+            if first % height == 0 or first == value.shape[0]:
+                dataset.id.write_direct_chunk((*corner, first - len(taken) - filled), chunk)
     return dataset
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import craniux
+from craniux.converters import streaming
 from craniux.converters.mat import version5, version73
 from craniux.converters.mat.export import to_mat, to_mat73
 from craniux.converters.mat.values import field_names
@@ -143,3 +144,24 @@ def test_any_array_comes_back(array):
     with h5py.File("73.mat") as file:
         stored = file["x"][()]
     np.testing.assert_array_equal((stored.view(array.dtype) if stored.dtype.names else stored).T, array)
+
+
+@given(
+    st.integers(1, 40),
+    st.integers(1, 9),
+    st.integers(1, 400),
+    st.integers(1, 4000),
+    st.sampled_from(["f8", "i2", "c8"]),
+)
+def test_a_long_array_comes_back_however_it_is_cut_into_pieces_bands_and_chunks(length, width, piece, room, kind):
+    array = np.arange(length * width * 3).reshape(length, width, 3).astype(kind)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(streaming, "PIECE_VALUES", piece)
+        patch.setattr(version5, "_FEW_COLUMNS", 6)
+        patch.setattr(version5, "_BAND_BYTES", room)
+        patch.setattr(version73, "_CHUNK_BYTES", room)
+        version5.write(Path("5.mat"), {"x": streaming.Rows(array, ignore), "after": "text"})
+        version73.write(Path("73.mat"), {"x": streaming.Rows(array, ignore)})
+    np.testing.assert_array_equal(scipy.io.loadmat("5.mat")["x"], array)
+    with h5py.File("73.mat") as file:
+        np.testing.assert_array_equal(file["x"][()].view(kind).T, array)
