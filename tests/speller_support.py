@@ -5,6 +5,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+from craniux.engines.speller.keyboards import USUAL_ROWS
 from craniux.measuring import trained
 from craniux.offline.local_ring import LocalRing
 from craniux.session.files import load_session
@@ -18,13 +19,14 @@ KEEN = {
 }
 # Blocks of a quarter of a second, in which a simulation runs several times faster.
 LONG_BLOCKS = {"acquisition.block_size": 64}
+PAPERS_KEYS = {"application.keyboard": USUAL_ROWS[:6]}
 
 
 @cache
 def _calibration():
     changes = {**KEEN, "protocol": "rest,calibration", "application.calibration_cues": 3, "application.repetitions": 7}
     with tempfile.TemporaryDirectory() as folder:
-        return Path(trained("p300-speller", changes, Path(folder))["processing.load"]).read_bytes()
+        return Path(trained("p300-speller", changes | PAPERS_KEYS, Path(folder))["processing.load"]).read_bytes()
 
 
 def calibrated(changes=None):

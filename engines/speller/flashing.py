@@ -18,6 +18,10 @@ _LEAD_SECONDS = 0.7
 _SHORTEST_REPETITION_SECONDS = 1.0
 _MOST_MISSED_RUNNING = 3
 _SILENCE_SECONDS = 5.0
+# A language model is surer of a wrong key than it should be, so under one the doubt must be this much smaller.
+_PRIOR_CAUTION = 2.0
+# And the doubt that the flashes alone leave may be at most this much larger.
+_MOST_HELP = 3.0
 
 
 @dataclass
@@ -41,6 +45,18 @@ class Selection:
     missed: int = 0
     missed_running: int = 0
     silent_seconds: float = 0.0
+    # The probability of each symbol before any flash, if they differ or come to less than 1.
+    prior: Array | None = None
+
+    def reaches(self, confidence: float) -> bool:
+        """Whether one symbol is that probable. A prior can hasten that only so far, and never against the flashes."""
+        by_flashes = symbol_probabilities(self.evidence)
+        if self.prior is None:
+            return bool(by_flashes.max() >= confidence)
+        best, doubt = by_flashes.argmax(), 1 - confidence
+        with_prior = symbol_probabilities(self.evidence + np.log(self.prior * len(self.prior)))
+        alone = max(0.5, 1 - doubt * _MOST_HELP)
+        return bool(with_prior[best] >= 1 - doubt / _PRIOR_CAUTION and by_flashes[best] > alone)
 
 
 @lru_cache(maxsize=4)
@@ -137,11 +153,14 @@ class FlashingApplication(Application):
             self.stop_early
             and selection.cue is None
             and selection.judged >= self.fewest_repetitions * selection.flashes_in_repetition
-            and symbol_probabilities(selection.evidence).max() >= self.confidence
+            and selection.reaches(self.confidence)
         )
 
     def choice(self, selection: Selection) -> int | None:
         """The symbol that an ended selection has chosen, if any."""
+        if selection.prior is not None:
+            is_likely = self._is_sure(selection) or selection.reaches(self.attention)
+            return int(selection.evidence.argmax()) if is_likely else None
         attended = self._is_sure(selection) or symbol_probabilities(selection.evidence).sum() >= self.attention
         alone = np.count_nonzero(selection.evidence == selection.evidence.max()) == 1
         return int(selection.evidence.argmax()) if attended and alone else None

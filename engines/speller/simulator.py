@@ -7,6 +7,7 @@ import numpy as np
 from craniux import Array, Block, Marker, Output, Param, Signal
 
 from ..sources.scalp import ScalpSource
+from .planning import next_press
 from .symbols import DELETE, PAUSE, next_key, same_text
 
 _SITES = ["Fz", "C3", "Cz", "C4", "CPz", "P7", "P3", "Pz", "P4", "P8", "PO7", "PO8", "O1", "O2"]
@@ -29,6 +30,9 @@ class SimulatedP300(ScalpSource):
     blinks_per_minute = Param(4.0, "How often the subject blinks, on average.", minimum=0, maximum=120, live=True)
     wants = Param("HELLO WORLD", "What the subject writes, unless there is a prompt.", live=True)
     route = Param(["Keyboard"], "What the subject chooses on a page that lacks the key it wants.", live=True)
+    chooses: Param[list[str]] = Param(
+        [], "Symbols that the subject chooses in turn, in place of writing. It then rests.", kind=list[str], live=True
+    )
     attending = Param(True, "Whether the subject attends to any symbol.", live=True)
     p300 = Param(20.0, "Height of the P300 at Pz, at a `depth` of 1.", unit="µV", minimum=0, maximum=1e6, live=True)
     latency = Param(0.33, "Mean latency of the P300.", unit="s", minimum=0.2, maximum=1, live=True)
@@ -45,12 +49,19 @@ class SimulatedP300(ScalpSource):
         self._visual_gains = self.spread(*_VISUAL_WAVE[:2])
         self.attended: list[int] = []
         self.tries = 0
+        self.errand: list[str] = []
+        self.errand_done = 0
+        self.writer: dict[str, Any] | None = None
         # Gaussian waves under way: the time of the peak, the SD, and the height at each channel.
         self.waves: list[tuple[float, float, Array]] = []
         return signal
 
     def read(self, block: Block) -> Array:
+        if self.errand != self.chooses:
+            self.errand, self.errand_done = list(self.chooses), 0
+        self.errand_done += [block.feedback.get("chosen")] == self.errand[self.errand_done : self.errand_done + 1]
         if task := block.feedback.get("task"):
+            self.writer = block.feedback.get("writer")
             symbol = self._aim(task, block.feedback["symbols"])
             self.attended = [] if symbol is None or not self.attending else [task["selection"], symbol]
             if self.attended:
@@ -71,6 +82,8 @@ class SimulatedP300(ScalpSource):
     def _aim(self, task: dict[str, Any], names: list[str]) -> int | None:
         if task["cue"] is not None:
             return int(task["cue"])
+        if self.errand:
+            return next((names.index(name) for name in self.errand[self.errand_done :][:1] if name in names), None)
         wanted, keys = task["prompt"] or self.wants, task["keys"]
         self.tries += self.attending
         if same_text(task["text"], wanted) or self.tries > 10 + 4 * len(wanted):
@@ -78,7 +91,7 @@ class SimulatedP300(ScalpSource):
             return None
         if task["asleep"]:
             return int(keys.index(PAUSE))
-        key = next_key(task["text"], wanted, keys)
+        key = next_press(self.writer, keys, wanted) if self.writer else next_key(task["text"], wanted, keys)
         if key is None and DELETE not in keys:
             return next((names.index(name) for name in self.route if name in names), None)
         return key

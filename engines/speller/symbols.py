@@ -10,7 +10,38 @@ from craniux.toolkit import unknown
 MOST_SYMBOLS = 120
 LONGEST_NAME = 80
 SPACE, DELETE, CLEAR, PAUSE = "<space>", "<delete>", "<clear>", "<pause>"
-SPECIAL_KEYS = {SPACE: "space", DELETE: "delete", CLEAR: "clear", PAUSE: "pause"}
+SHIFT, NEW_LINE, DELETE_WORD, UNDO, REDO, HELP = "<shift>", "<line>", "<word>", "<undo>", "<redo>", "<help>"
+SIGNS, PHRASES, MENU, BACK = "<signs>", "<phrases>", "<menu>", "<back>"
+SPEAK, COPY, SAVE, MY_TEXT = "<speak>", "<copy>", "<save>", "<text>"
+# It does nothing, but a page's element that has it can be chosen in a pause.
+READING = "<reading>"
+END_CALL = "<hush>"
+SPECIAL_KEYS = {
+    SPACE: "space",
+    DELETE: "delete",
+    CLEAR: "clear",
+    PAUSE: "pause",
+    SHIFT: "shift",
+    NEW_LINE: "new line",
+    DELETE_WORD: "delete word",
+    UNDO: "undo",
+    REDO: "redo",
+    HELP: "help",
+    SIGNS: "123",
+    PHRASES: "phrases",
+    MENU: "menu",
+    BACK: "back",
+    SPEAK: "speak",
+    COPY: "copy",
+    SAVE: "save",
+    MY_TEXT: "my text",
+    READING: "reading",
+    END_CALL: "end call",
+}
+# What starts the key of an offered word or a stored phrase. No key of a keyboard has a space.
+WORD, PHRASE = "word ", "phrase "
+# Where a grid of keys starts, under two lines of text or under four.
+HIGH_TOP, LOW_TOP = 0.6, 0.42
 
 
 @dataclass
@@ -30,8 +61,8 @@ def composed(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def keyboard_symbols(rows: Sequence[str], positions: Sequence[Sequence[float]]) -> list[Symbol]:
-    """Keys in a grid under the text, or at `positions`."""
+def key_grid(rows: Sequence[str], positions: Sequence[Sequence[float]]) -> list[list[str]]:
+    """The keys of each row, once they and any `positions` are known to be usable."""
     grid = [composed(row).split() for row in rows if row.strip()]
     keys = [key for row in grid for key in row]
     if not 2 <= len(keys) <= MOST_SYMBOLS:
@@ -49,17 +80,27 @@ def keyboard_symbols(rows: Sequence[str], positions: Sequence[Sequence[float]]) 
         raise CraniuxError("Each position is [x, y], and no two are the same.", "positions")
     if positions and len(positions) != len(keys):
         raise CraniuxError(f"There are {len(keys)} keys, but {len(positions)} positions.", "positions")
-    width, height = 1.96 / max(map(len, grid)), 1.56 / len(grid)
+    return grid
+
+
+def name_of(key: str) -> str:
+    return SPECIAL_KEYS.get(key) or key.removeprefix(WORD).removeprefix(PHRASE)
+
+
+def placed(grid: list[list[str]], top: float, positions: Sequence[Sequence[float]] = ()) -> list[Symbol]:
+    """Keys in rows from `top` down, or at `positions`. Under the lower top, each row fills the width."""
+    keys, height = [key for row in grid for key in row], round(top + 0.96, 2) / len(grid)
+    widths = [1.96 / (len(row) if top == LOW_TOP else max(map(len, grid))) for row in grid]
     places = positions or [
-        (-0.98 + (column + 0.5) * width, 0.6 - (row + 0.5) * height)
+        (-0.98 + (column + 0.5) * widths[row], top - (row + 0.5) * height)
         for row, each in enumerate(grid)
         for column in range(len(each))
     ]
-    return [Symbol(SPECIAL_KEYS.get(key, key), x, y, key) for key, (x, y) in zip(keys, places, strict=True)]
+    return [Symbol(name_of(key), x, y, key) for key, (x, y) in zip(keys, places, strict=True)]
 
 
 def text_of(key: str) -> str:
-    return " " if key == SPACE else "" if key in SPECIAL_KEYS else key
+    return {SPACE: " ", NEW_LINE: "\n"}.get(key) or ("" if key in SPECIAL_KEYS else key)
 
 
 def next_key(text: str, wanted: str, keys: Sequence[str]) -> int | None:

@@ -6,7 +6,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from craniux import Block, Output, Signal, scene
 
-from .symbols import LONGEST_NAME, MOST_SYMBOLS, Symbol, composed, keyboard_symbols
+from .editor import LONGEST_TEXT, Editor
+from .flashing import Selection
+from .language import Prediction
+from .symbols import LONGEST_NAME, MOST_SYMBOLS, Symbol, composed, name_of
 from .writing import WritingApplication
 
 _FEWEST_TO_CALIBRATE = 6
@@ -30,11 +33,21 @@ class _Element(BaseModel):
     command: Words = ""
 
 
+class _Field(BaseModel):
+    """A field of a form, into which the keys of the page type."""
+
+    id: Words
+    text: str = Field(max_length=LONGEST_TEXT)
+    sentences: bool = False
+    secret: bool = False
+
+
 class _Page(BaseModel):
     id: Words
     state: Literal["visible", "hidden", "closed"]
     title: Words = ""
     elements: list[_Element] = Field(default=[], max_length=MOST_SYMBOLS)
+    field: _Field | None = None
 
 
 class WebPages(WritingApplication):
@@ -52,10 +65,15 @@ class WebPages(WritingApplication):
         self.elements: list[Symbol] = []
         # How many clicks there have been, and the page and element of the last.
         self.click: list[Any] = [0, "", 0]
+        self.ended_selections = 0
+        # What was typed into a field outlasts a look at another page.
+        self.field_id, self.field_is_secret = "", False
+        self.last_field: Editor | None = None
+        # For `redo` in the next field, since a page may go before it has taken the text.
+        self.typed_last = ""
 
-    def configure(self) -> None:
-        super().configure()
-        keyboard_symbols(self.keyboard, [])
+    def prediction(self) -> Prediction | None:
+        return None if self.field and self.field_is_secret else super().prediction()
 
     def offered(self) -> list[Symbol]:
         return self.elements
@@ -85,11 +103,36 @@ class WebPages(WritingApplication):
                 "calibrating": self.cues_left > 0,
                 "clean": self.signal_clean,
                 "devices": list(self.device_ids),
+                "calling": bool(self.call),
+                "ended": self.ended_selections,
+                "shown": self.editor.shown,
+                "field": self.field and {"id": self.field_id, "text": self.field.text, "shown": self.field.shown},
+                "keys": self._keys(),
+                "capital": not self.board.has_case or self.in_hand.gives_capital,
                 **{
                     name: getattr(self, name)
-                    for name in ("text", "notice", "prompt", "keyboard", "photodiode", "click")
+                    for name in ("text", "notice", "prompt", "keyboard", "photodiode", "click", "asleep", "language")
                 },
             }
+
+    def _keys(self) -> list[list[list[str]]]:
+        """Each key of the keyboard's page with its name, by rows."""
+        page, words = ("", []) if self.cues_left else (self.in_hand.page, self.words())
+        return [[[key, name_of(key)] for key in row] for row in self.board.grid(page, words)]
+
+    def conclude(self, selection: Selection) -> None:
+        self.ended_selections += 1
+        super().conclude(selection)
+
+    def _take_field(self, field: _Field | None) -> None:
+        self.last_field = self.field or self.last_field
+        if field and field.id != self.field_id:
+            if self.last_field and self.last_field.history and not self.field_is_secret:
+                self.typed_last = self.last_field.text or self.typed_last
+            self.field_id, self.field_is_secret = field.id, field.secret
+            self.last_field = Editor(field.text, sentences=field.sentences, language=self.editor.language)
+            self.last_field.undone = [self.typed_last, False, 0] if self.typed_last else []
+        self.field = self.last_field if field else None
 
     def _take_page(self, given: Any) -> None:
         try:
@@ -106,6 +149,7 @@ class WebPages(WritingApplication):
             self.event(f"The page is '{page.title}'.")
             self.page_title = page.title
         self.page_id, self.page_is = page.id, page.state
+        self._take_field(page.field)
         self.elements = [
             Symbol(each.name, each.x, -each.y, composed(each.key), each.device, each.command) for each in page.elements
         ]

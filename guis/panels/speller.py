@@ -106,7 +106,11 @@ class EvidencePanel(Panel):
         self.plot.addItem(self.bars)
         self.needed = pg.InfiniteLine(angle=0, pen=theme.pen(theme.WHITE, dashed=True))
         self.plot.addItem(self.needed, ignoreBounds=True)
-        theme.set_help(self.plot, "A symbol that stands alone above the dashed line is selected early.")
+        theme.set_help(
+            self.plot,
+            "A symbol that stands alone above the dashed line is selected early. "
+            "Under a language model its prior counts too, and it must stand a little higher.",
+        )
         self.plot.setYRange(-20, 20)
         self.summary = self.add(theme.label("Nothing has flashed yet.", "muted", wrap=True))
         self._ticks: list[str] = []
@@ -119,6 +123,8 @@ class EvidencePanel(Panel):
             self._ticks = names
             # Longer names would run into each other.
             self.plot.name_ticks("bottom", [name if len(name) < 2 or len(names) < 13 else "·" for name in names], 60)
+        if len(prior := self.outputs.get("prior", ())) == len(names):
+            evidence = evidence + np.log(prior * len(names))
         best, probabilities = int(np.argmax(evidence)), symbol_probabilities(evidence)
         colours = [theme.ORANGE if place == best else theme.BLUE for place in range(len(names))]
         self.bars.setOpts(x=np.arange(len(names)), height=evidence, brushes=colours)

@@ -7,7 +7,7 @@ from craniux.guis import theme
 from craniux.guis.display.drawing import Artist
 from craniux.guis.panels.speller import AveragesPanel, EvidencePanel, QualityPanel
 from tests.guis.qt_support import LocalPanel, drag_line, pixels_of, screenshot
-from tests.speller_support import LONG_BLOCKS, calibrated, ring_of
+from tests.speller_support import LONG_BLOCKS, PAPERS_KEYS, calibrated, ring_of
 
 
 def test_the_light_follows_the_signal_and_the_line_sets_the_threshold():
@@ -42,7 +42,8 @@ def test_the_evidence_singles_out_the_attended_symbol():
 
 
 def test_the_subject_sees_the_cue_the_flash_and_the_notice():
-    ring = ring_of(calibrated({**LONG_BLOCKS, "protocol": "calibration", "application.photodiode": True}), seconds=3)
+    changes = {**LONG_BLOCKS, **PAPERS_KEYS, "protocol": "calibration", "application.photodiode": True}
+    ring = ring_of(calibrated(changes), seconds=3)
     ring.run()
     speller, label = ring.chains["application"].engine, QtWidgets.QLabel()
 

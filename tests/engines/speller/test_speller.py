@@ -7,7 +7,7 @@ import craniux
 from craniux import CraniuxError
 from craniux.engines.speller.symbols import next_key
 from craniux.messages.inputs import OutsideMessage
-from tests.speller_support import LONG_BLOCKS, calibrated, flashes_of, ring_of, texts_of, trials_of
+from tests.speller_support import LONG_BLOCKS, PAPERS_KEYS, calibrated, flashes_of, ring_of, texts_of, trials_of
 from tests.support import Datagrams
 
 
@@ -48,7 +48,7 @@ def test_flashes_come_in_whole_frames(intervals):
 
 def test_fixed_repetitions_of_rows_and_columns_and_the_results():
     changes = {"application.groups": "rows-columns", "application.stop_early": False, "application.repetitions": 4}
-    ring = writing({**changes, "application.prompt": "ok", "application.make_up": False})
+    ring = writing({**changes, **PAPERS_KEYS, "application.prompt": "ok", "application.make_up": False})
     turns = list(ring)
     assert [(each["chosen"], each["epochs"]) for each in trials_of(turns)] == [("O", 48), ("K", 48)]
     assert [*"ABCDEF"] in [each.data["names"] for each in flashes_of(turns)]
@@ -60,7 +60,7 @@ def test_fixed_repetitions_of_rows_and_columns_and_the_results():
 @pytest.mark.parametrize("stop_early", [True, False])
 def test_nothing_is_selected_while_the_subject_does_not_attend(stop_early):
     changes = {"acquisition.attending": False, "application.stop_early": stop_early, "application.repetitions": 4}
-    results = writing(changes, seconds=90).run()
+    results = writing(changes, seconds=100).run()
     assert results["no_selections"] >= 8 and (results["selections"], results["text"]) == (0, "")
 
 
@@ -94,8 +94,9 @@ def test_the_next_key_corrects_mistakes_and_prefers_the_longest():
         ({"keyboard": [" ".join(map(str, range(121)))]}, "has 121"),
         ({"keyboard": ["é e\u0301"]}, "there twice"),
         ({"keyboard": ["A <del>"]}, "Did you mean '<delete>'"),
-        ({"positions": [[0, 0], [1, 0]]}, "36 keys, but 2 positions"),
-        ({"prompt": "HI 5"}, "No key types its '5'"),
+        ({"positions": [[0, 0], [1, 0]]}, "42 keys, but 2 positions"),
+        ({"prompt": "HI 5€"}, "No key types its '€'"),
+        ({"phrases": ["x" * 73]}, "at most 72 characters"),
         ({"minimum_gap_seconds": 1}, "more than the mean gap"),
     ],
 )
@@ -108,7 +109,7 @@ def test_the_potato_raises_accuracy_under_planted_artefacts():
     def outcome(potato):
         noisy = {"acquisition.artefacts_per_minute": 12, "processing.potato": potato, "acquisition.wants": "A" * 40}
         # The judge of electrodes would reject the largest jolts for both.
-        ring = writing({**noisy, "acquisition.p300": 30, "acquisition.electrode_kind": "none"})
+        ring = writing({**noisy, **PAPERS_KEYS, "acquisition.p300": 30, "acquisition.electrode_kind": "none"})
         until_trials(iter(ring), 20)
         return ring.results()
 
@@ -124,7 +125,7 @@ def test_rejected_epochs_do_not_vote_and_are_made_up_for():
     turns = iter(ring)
     while not (trials := trials_of([next(turns)])):
         assert not ring.chains["application"].engine.evidence.any()
-    assert (trials[0]["chosen"], trials[0]["rejected"]) == ("", 48) and "too noisy" in ring.results()["notice"]
+    assert (trials[0]["chosen"], trials[0]["rejected"]) == ("", 52) and "too noisy" in ring.results()["notice"]
 
 
 def test_a_lost_electrode_or_display_pauses_and_keeps_the_text():
