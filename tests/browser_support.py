@@ -18,14 +18,37 @@ _PATIENCE_MS = 90_000
 
 
 @contextmanager
-def chromium():
+def chromium(*flags):
     """A playwright `Browser`. Use it on the thread that opened it."""
     need_module("playwright")
     program = need_program("chromium")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program, args=_FLAGS, timeout=_PATIENCE_MS)
+        browser = playwright.chromium.launch(executable_path=program, args=[*_FLAGS, *flags], timeout=_PATIENCE_MS)
+        try:
+            yield browser
+        finally:
+            browser.close()
+
+
+@contextmanager
+def with_extension(extension, profile):
+    """A playwright `BrowserContext` of a browser that has loaded this folder."""
+    need_module("playwright")
+    program = need_program("chromium")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch_persistent_context(
+            profile,
+            executable_path=program,
+            args=[*_FLAGS, f"--load-extension={extension}"],
+            ignore_default_args=["--disable-extensions"],
+            viewport={"width": 1024, "height": 700},
+            timeout=_PATIENCE_MS,
+        )
+        browser.set_default_timeout(_PATIENCE_MS)
         try:
             yield browser
         finally:

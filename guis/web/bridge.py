@@ -25,10 +25,14 @@ _MOST_QUEUED = 256
 _FURTHEST_ONSET_MS = 10_000
 _ELEMENT_FIELDS = ("name", "x", "y", "key", "device", "command")
 _NO_PAGE = {"id": "closed", "state": "closed"}
+# All that the extension's part in a site is told, and the only keys that it may offer. It gets no text and no command.
+_STATE_FOR_SITES = ("page", "cue", "clean", "photodiode", "click", "notice", "asleep", "calling", "ended")
+_KEYS_FOR_SITES = ("<pause>", "<help>", "<hush>", "<reading>")
 
 
 @dataclass(eq=False)
 class _Tab:
+    is_site: bool
     page: dict[str, Any] = field(default_factory=lambda: dict(_NO_PAGE))
     outgoing: asyncio.Queue[dict[str, Any]] = field(default_factory=lambda: asyncio.Queue(_MOST_QUEUED))
     told: dict[str, Any] | None = None
@@ -58,8 +62,8 @@ class Bridge:
 
     @property
     def _tab_in_use(self) -> _Tab | None:
-        visible = [tab for tab in self._tabs if tab.page["state"] == "visible"]
-        return next(reversed(visible or self._tabs), None)
+        showing = [tab for tab in self._tabs if tab.page["state"] != "closed"]
+        return next(reversed([tab for tab in showing if tab.page["state"] == "visible"] or showing), None)
 
     async def run(self, ready: Callable[[], None], ended: threading.Event) -> None:
         requests = asyncio.create_task(self._make_requests())
@@ -96,6 +100,8 @@ class Bridge:
             elif state.get("page") == _NO_PAGE["id"]:
                 # The application has yet to hear of this page.
                 state = {**state, "notice": ""}
+            if tab.is_site:
+                state = {name: state[name] for name in _STATE_FOR_SITES if name in state}
             if state != tab.told:
                 tab.told = state
                 tab.tell({"type": "state", "state": state})
@@ -121,11 +127,11 @@ class Bridge:
                     await asyncio.to_thread(self._client.send, "application", "press", self._presses.popleft())
             await asyncio.sleep(2 * _TICK_SECONDS)
 
-    async def serve_tab(self, connection: web.WebSocketResponse) -> None:
+    async def serve_tab(self, connection: web.WebSocketResponse, is_site: bool) -> None:
         if len(self._tabs) >= _MOST_TABS:
             await connection.close(code=1013, message=b"Too many tabs are open.")
             return
-        tab = _Tab()
+        tab = _Tab(is_site)
         self._tabs.insert(0, tab)
 
         async def send() -> None:
@@ -152,11 +158,16 @@ class Bridge:
             elements = [
                 {name: _flat(each[name]) for name in _ELEMENT_FIELDS if name in each} for each in message["elements"]
             ]
+            for each in elements if tab.is_site else ():
+                each.update(key=each["key"] if each.get("key") in _KEYS_FOR_SITES else "", device="", command="")
             appeared = message["state"] == "visible" and tab.page["state"] != "visible"
             tab.page = {
                 **{name: str(_flat(message[name]))[:80] for name in ("id", "state", "title")},
                 "elements": elements,
             }
+            if (given := message.get("field")) and not tab.is_site:
+                flags = {name: bool(given[name]) for name in ("sentences", "secret")}
+                tab.page["field"] = {"id": _flat(given["id"]), "text": _flat(given["text"]), **flags}
             if appeared:
                 self._tabs.sort(key=lambda each: each is tab)
         elif message["type"] == "onset":

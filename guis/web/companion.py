@@ -11,7 +11,11 @@ from urllib.parse import urlsplit
 
 from craniux import Client, CraniuxError, Param
 from craniux.errors import require
+from craniux.places import user_folder
 from craniux.session.companions import Companion
+
+from .browser import browser_command, keep_open
+from .scripts import write_extension
 
 _TOKEN = re.compile(r"[A-Za-z0-9_-]{16,128}")
 _ORIGIN = re.compile(r"https?://(\[[0-9a-f:]+\]|[a-z0-9.-]+)(:\d{1,5})?")
@@ -28,6 +32,14 @@ class WebServer(Companion):
         [], "Other sites whose pages may include the script, such as http://localhost:8000.", kind=list[str]
     )
     open_browser = Param(False, "Open the dashboard in this host's browser.")
+    browser: Param[list[str]] = Param(
+        [], "Chromium or its like, and any arguments: it is started with the extension, and kept open.", kind=list[str]
+    )
+    extension = Param("", "Where the browser's extension is put; by default in Craniux's own folder.", path=True)
+    bookmarks: Param[list[str]] = Param(
+        [], "Sites for the menu: each an address, or a title and then one.", kind=list[str]
+    )
+    search = Param("https://html.duckduckgo.com/html/?q=", "The address to which words to search for are added.")
 
     def run(self, client: Client, ready: Callable[[], None], ended: threading.Event) -> None:
         require("aiohttp", "web")
@@ -51,6 +63,32 @@ class WebServer(Companion):
             allowed.add(origin.removesuffix(":443" if origin.startswith("https") else ":80"))
         return allowed
 
+    def _bookmarks(self) -> list[dict[str, str]]:
+        found = []
+        for given in [*self.bookmarks, self.search]:
+            title, _, url = given.strip().rpartition(" ")
+            if not re.match(r"https?://[^/]", url):
+                key = "search" if given is self.search else "bookmarks"
+                raise CraniuxError(
+                    f"companions.web.{key}: '{given:.100}' must end in an address that starts with https://."
+                )
+            found.append({"title": title.strip() or url.split("/")[2], "url": url})
+        return found[:-1]
+
+    def _offer_extension(self, url: str) -> Path:
+        folder = Path(self.extension) if self.extension else user_folder() / "browser-extension"
+        settings = {"origins": sorted(self._allowed_origins()), "bookmarks": self._bookmarks(), "search": self.search}
+        try:
+            if folder.is_dir() and any(folder.iterdir()) and not (folder / "session.json").exists():
+                raise OSError(0, "it holds other files")
+            write_extension(folder, {"address": url, **settings})
+        except OSError as error:
+            raise CraniuxError(
+                f"companions.web.extension: {folder} cannot be used: {error.strerror}. Name another."
+            ) from None
+        print(f"INFO For other sites, the browser needs the extension in {folder}.", flush=True)
+        return folder
+
     async def _serve(self, client: Client, ready: Callable[[], None], ended: threading.Event) -> None:
         from .bridge import Bridge
         from .site import Site
@@ -61,8 +99,14 @@ class WebServer(Companion):
         site = Site(self.token, folder, self._allowed_origins(), bridge.serve_tab)
         async with site.listening(self.address, self.port) as url:
             print(f"INFO Open {url} in a browser. The page will flash.", flush=True)
-            if self.open_browser:
+            extension, keeper = self._offer_extension(url), None
+            if self.browser:
+                command = browser_command(self.browser, user_folder() / "browser-profile", extension, url)
+                (keeper := threading.Thread(target=keep_open, args=(command, ended), daemon=True)).start()
+            elif self.open_browser:
                 threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
             # After a restart, the pages that are open find it again by themselves.
             self.port, self.open_browser = urlsplit(url).port or 0, False
             await bridge.run(ready, ended)
+            if keeper:
+                keeper.join()

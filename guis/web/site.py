@@ -6,6 +6,7 @@ Every path starts with the token. It is no cookie, since a browser sends cookies
 import asyncio
 import html
 import ipaddress
+import mimetypes
 import re
 import secrets
 import socket
@@ -18,13 +19,27 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from craniux import CraniuxError
+from craniux.text import detect_encoding
+
+from .scripts import PAGES, page_script
 
 MOST_MESSAGE_BYTES = 256 * 1024
-_PAGES = Path(__file__).parent / "pages"
 _MOST_PAGE_BYTES = 8 << 20
 _MOST_APPS = 40
 _HTML = (".html", ".htm")
 _TITLE = re.compile(rb"<title[^>]{0,200}>([^<]{1,400})<", re.IGNORECASE)
+_DOCTYPE = re.compile(rb"(\xef\xbb\xbf)?\s*(<!--.{0,4000}?-->\s*)?(<!doctype[^>]{0,400}>)?", re.IGNORECASE | re.DOTALL)
+_OWN_SCRIPT = re.compile(rb"<script[^>]{0,400}craniux\.js", re.IGNORECASE)
+_MOST_TEXT_BYTES = 1 << 20
+_PLAIN_STYLE = """<style>body { margin: 1em 2em; font: 20px system-ui, sans-serif }
+pre { white-space: pre-wrap; font: inherit }
+img, video, embed { max-width: 100%; max-height: 75vh } embed { width: 100%; height: 75vh }</style>"""
+_TAGS = {
+    "image": '<img src="?raw" alt="The picture">',
+    "video": '<video src="?raw" autoplay controls></video>',
+    "audio": '<audio src="?raw" autoplay controls></audio>',
+    "application/pdf": '<embed src="?raw">',
+}
 # Windows takes these from its registry, where they are often wrong.
 _TYPES = {".js": "text/javascript; charset=utf-8", ".mjs": "text/javascript; charset=utf-8", ".css": "text/css"}
 _HEADERS = {
@@ -72,14 +87,14 @@ def _is_this_host(host: str, address: str) -> bool:
 
 
 class Site:
-    """`serve_tab` is given the socket of each page that connects."""
+    """`serve_tab` is given the socket of each page that connects, and whether it speaks for another site."""
 
     def __init__(
         self,
         token: str,
         folder: Path | None,
         origins: set[str],
-        serve_tab: Callable[[web.WebSocketResponse], Awaitable[None]],
+        serve_tab: Callable[[web.WebSocketResponse, bool], Awaitable[None]],
     ) -> None:
         self._token, self._folder, self._origins, self._serve_tab = token, folder, origins, serve_tab
         self._address = ""
@@ -91,7 +106,13 @@ class Site:
         @web.middleware
         async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
             self._admit(request)
-            return await handler(request)
+            try:
+                return await handler(request)
+            except web.HTTPClientError as error:
+                if not _is_navigation(request):
+                    raise
+                # A page without the script would leave its user with nothing to choose.
+                return self._own_page(error.text or "", "", error.status)
 
         async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
             response.headers.update(_HEADERS)
@@ -100,6 +121,7 @@ class Site:
         app = web.Application(middlewares=[guard])
         app.on_response_prepare.append(add_headers)
         app.router.add_get("/{token}/socket", self._socket)
+        app.router.add_get("/{token}/craniux.js", self._script)
         app.router.add_get("/{token}/apps.json", self._apps)
         app.router.add_get("/{token}/apps/{name:.*}", self._lab_file)
         app.router.add_get("/{token}/{name:[^/]*}", self._own_file)
@@ -126,7 +148,9 @@ class Site:
         if not _is_this_host(request.host, self._address):
             raise web.HTTPForbidden(text="Use this host's address, and no other name for it.")
         origin = request.headers.get("Origin")
-        if origin is not None and origin.casefold() not in {f"http://{request.host}".casefold(), *self._origins}:
+        # Only an extension that has been given the token gets this far.
+        is_trusted = origin is None or origin.startswith("chrome-extension://")
+        if not is_trusted and str(origin).casefold() not in {f"http://{request.host}".casefold(), *self._origins}:
             raise web.HTTPForbidden(text="This site is not among the session's companions.web.origins.")
 
     async def _socket(self, request: web.Request) -> web.StreamResponse:
@@ -134,34 +158,66 @@ class Site:
             raise web.HTTPForbidden(text="Only a page may connect.")
         connection = web.WebSocketResponse(max_msg_size=MOST_MESSAGE_BYTES, heartbeat=10, compress=False)
         await connection.prepare(request)
-        await self._serve_tab(connection)
+        await self._serve_tab(connection, "site" in request.query)
         return connection
+
+    async def _script(self, request: web.Request) -> web.StreamResponse:
+        return web.Response(text=page_script(), content_type="text/javascript")
 
     async def _apps(self, request: web.Request) -> web.StreamResponse:
         return web.json_response(await asyncio.to_thread(list_apps, self._folder) if self._folder else [])
 
     async def _own_file(self, request: web.Request) -> web.StreamResponse:
-        return _respond(file_within(_PAGES, request.match_info["name"] or "index.html"))
+        return _respond(file_within(PAGES, request.match_info["name"] or "index.html"))
 
     async def _lab_file(self, request: web.Request) -> web.StreamResponse:
         name = request.match_info["name"]
         path = self._folder and file_within(self._folder, name + "index.html" * (name[-1:] in ("", "/")))
-        if not path or path.suffix.casefold() not in _HTML:
+        if not path or (path.suffix.casefold() not in _HTML and not _is_navigation(request)):
             return _respond(path)
+        if path.suffix.casefold() not in _HTML:
+            return self._own_page(path.name, await asyncio.to_thread(_shown, path))
         if path.stat().st_size > _MOST_PAGE_BYTES:
             raise web.HTTPForbidden(text=f"This page is over the limit of {_MOST_PAGE_BYTES >> 20} MB.")
         return self._with_script(await asyncio.to_thread(path.read_bytes))
 
+    def _own_page(self, title: str, body: str, status: int = 200) -> web.Response:
+        words = html.escape(title)
+        page = f'<!doctype html><meta charset="utf-8"><title>{words}</title>{_PLAIN_STYLE}<h1>{words}</h1>{body}'
+        response = self._with_script(page.encode(errors="replace"))
+        response.set_status(status)
+        return response
+
     def _with_script(self, page: bytes) -> web.Response:
-        """A browser takes a script after the end of a page into its body. One that is there twice runs once."""
+        """It goes before any script of the page's, which might raise an alert. One that is there twice runs once."""
         charset = None
         with suppress(UnicodeError):
             page, charset = (
                 page.decode("utf-16" if page[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8").encode(),
                 "utf-8",
             )
-        script = f'\n<script src="/{self._token}/craniux.js"></script>\n'
-        return web.Response(body=page + script.encode(), content_type="text/html", charset=charset)
+        # A page that has it already has its own attributes on it.
+        script = b"" if _OWN_SCRIPT.search(page) else f'<script src="/{self._token}/craniux.js"></script>'.encode()
+        start = found.end() if (found := _DOCTYPE.match(page)) else 0
+        return web.Response(body=page[:start] + script + page[start:], content_type="text/html", charset=charset)
+
+
+def _is_navigation(request: web.Request) -> bool:
+    is_top = request.headers.get("Sec-Fetch-Dest", "document") == "document"
+    return is_top and request.headers.get("Accept", "").startswith("text/html") and "raw" not in request.query
+
+
+def _shown(path: Path) -> str:
+    """A file that is no page, as part of one."""
+    kind = mimetypes.guess_type(path.name)[0] or "text/plain"
+    if tag := _TAGS.get(kind) or _TAGS.get(kind.partition("/")[0]):
+        return tag
+    with path.open("rb") as file:
+        content = file.read(_MOST_TEXT_BYTES)
+    with suppress(UnicodeError):
+        if "\0" not in (text := content.decode(detect_encoding(content), "replace")):
+            return f"<pre>{html.escape(text)}</pre>"
+    return "<p>This kind of file cannot be shown here.</p>"
 
 
 def _respond(path: Path | None) -> web.StreamResponse:

@@ -29,6 +29,7 @@ PLAIN_PAGE = """<!doctype html><title>Photos &amp; &lt;more&gt;</title>
 <p><a href="#one">First link</a> <a href="http://localhost:1/">Elsewhere</a></p>
 <p><button onclick="this.outerHTML = '<button>Added</button>'">Change &lt;i&gt;</button> <button disabled>Off</button>
 <button hidden>Hidden</button></p><p><img alt="Cat" src="cat.svg" width=80 height=80></p>"""
+WAYS_OUT = ["Back", "Dashboard", "Help"]
 SPEECH = "speechSynthesis.speak = (words) => (window.spoken = words.text)"
 
 
@@ -46,6 +47,8 @@ def lab(tmp_path_factory):
     (folder / "apps/cat.svg").write_text(
         '<svg xmlns="http://www.w3.org/2000/svg"><circle cx="40" cy="40" r="30"/></svg>'
     )
+    (folder / "apps/notes.txt").write_text("<b>Plain</b> text")
+    (folder / "apps/alarming.html").write_text("<!doctype html><script>alert('Look out')</script><p>Nothing here")
     for name in ("secret.txt", "apps/.hidden"):
         (folder / name).write_text("secret")
     if os.name == "posix":
@@ -155,11 +158,27 @@ def test_the_home_panel_drives_its_device(lab, page):
 def test_an_untagged_page_is_selectable_and_its_changes_are_followed(lab, page):
     aim(lab, "Change <i>")
     page.goto(lab.url + "apps/photos é.html")
-    eventually(lambda: offered(page) == ["First link", "Change <i>", "Cat", "Dashboard"])
+    eventually(lambda: offered(page) == ["First link", "Change <i>", "Cat", *WAYS_OUT])
     picture(page, "untagged")
-    eventually(lambda: offered(page) == ["First link", "Added", "Cat", "Dashboard"], 120)
+    eventually(lambda: offered(page) == ["First link", "Added", "Cat", *WAYS_OUT], 120)
     page.evaluate("document.body.style.height = '3000px'")
     eventually(lambda: "Down" in offered(page))
+
+
+def test_a_broken_link_a_file_and_an_alert_leave_a_way_out(lab, page):
+    page.on("dialog", lambda dialog: page.problems.append(dialog.message))
+    for name, words in (
+        ("gone.html", "no such page"),
+        ("notes.txt", "<b>Plain</b>"),
+        ("alarming.html", "says: Look out"),
+    ):
+        page.goto(f"{lab.url}apps/{name}")
+        page.get_by_text(words).wait_for()
+        eventually(lambda: offered(page) == WAYS_OUT)
+        picture(page, name)
+    assert page.evaluate("document.compatMode") == "CSS1Compat"
+    page.get_by_role("button", name="Back").click()
+    page.wait_for_url("**/notes.txt")
 
 
 def test_a_calibration_marks_a_key_on_the_dashboard(lab, page):
@@ -168,7 +187,7 @@ def test_a_calibration_marks_a_key_on_the_dashboard(lab, page):
     lab.session.do("application.calibrate")
     page.locator(".cover.cue").wait_for()
     picture(page, "calibration")
-    assert len(offered(page)) == 36
+    assert len(offered(page)) == 42
     page.get_by_role("link", name="Keyboard").wait_for()
     lab.session.set({"application.repetitions": 10})
 
@@ -176,7 +195,7 @@ def test_a_calibration_marks_a_key_on_the_dashboard(lab, page):
 def test_a_page_of_the_labs_own_connects_only_from_an_allowed_origin(lab, page):
     page.goto(f"http://127.0.0.1:{lab.site.server_port}/own.html")
     state_is(page, "notice === ''")
-    assert offered(page) == ["Mine", "Dashboard"]
+    assert offered(page) == ["Mine", *WAYS_OUT]
     page.goto(f"http://localhost:{lab.site.server_port}/own.html")
     state_is(page, "notice?.startsWith('No session answers') && text === undefined")
     assert page.evaluate("url => fetch(url).then(() => 'read', () => 'refused')", lab.url + "apps.json") == "refused"
