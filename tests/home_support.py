@@ -106,13 +106,14 @@ class Radio:
         if self._server.sink.transport:
             self._server.sink.transport.close()
 
-    async def connect(self, mtu, notified):
+    async def connect(self, mtu, notified, pairing="secure"):
         """Scan for the service as a phone does. Returns the connection, and its characteristics by UUID."""
         from bumble.controller import Controller
         from bumble.core import UUID, AdvertisingData
         from bumble.device import Device, Peer
         from bumble.hci import Address
         from bumble.host import Host
+        from bumble.pairing import PairingConfig
         from bumble.transport.common import AsyncPipeSink
 
         from craniux.guis.phone.bluetooth import SERVICE, TO_PHONE
@@ -135,7 +136,14 @@ class Radio:
             assert await peer.request_mtu(mtu) == mtu
         (service,) = await peer.discover_service(SERVICE)
         parts = {each.uuid.to_hex_str("-").lower(): each for each in await service.discover_characteristics()}
-        await parts[TO_PHONE].subscribe(notified)
+        if pairing:
+            # As a phone does when its first read is refused.
+            device.pairing_config_factory = lambda _: PairingConfig(
+                sc=pairing == "secure", mitm=False, identity_address_type=PairingConfig.AddressType.RANDOM
+            )
+            await connection.pair()
+        if pairing != "legacy":
+            await parts[TO_PHONE].subscribe(notified)
         return connection, parts
 
 

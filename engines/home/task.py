@@ -22,6 +22,7 @@ class PromptedGrasp(Application):
     shortest_seconds = Param(6.0, "The shortest prompt.", unit="s", minimum=1, maximum=60, live=True)
     longest_seconds = Param(10.0, "The longest prompt.", unit="s", minimum=1, maximum=60, live=True)
     closed_loop = Param(False, "Move the device during the prompts too.", live=True)
+    enabled = Param(True, "Move the device at all. Otherwise it holds still, and all else goes on.", live=True)
     settle_seconds = Param(
         1.2, "After a fault, the wait for the decoder's window to fill again.", unit="s", minimum=0, maximum=10
     )
@@ -34,6 +35,7 @@ class PromptedGrasp(Application):
         self._move = signal.pick(["move"])[0]
         self.score = PromptScore()
         self.prompt, self.grasp = "", "stop"
+        self.moves, self.last_move = 0, ""
         # In blocks: of the prompts in all, what is left of them and of this one, and the time since a fault.
         self.total = self.left = self.left_of_prompt = self.settled = 0
         self.missed = 0
@@ -74,13 +76,15 @@ class PromptedGrasp(Application):
         self._advance_prompts()
         self.settled += 1
         grasp = self.grasp
-        if not deciding or block.invalid or (self.prompt and not self.closed_loop):
+        if not (deciding and self.enabled) or block.invalid or (self.prompt and not self.closed_loop):
             grasp = "stop"
         elif self.settled > self._blocks(self.settle_seconds):
             grasp = "close" if moving else "open"
         if grasp != self.grasp:
             for device in self.device_ids:
                 self.command(device, grasp)
+            if grasp != "stop" and self.device_ids:
+                self.moves, self.last_move = self.moves + 1, grasp
         self.grasp, self.prompt = grasp, self.prompt
 
     def _take_onsets(self, block: Block) -> None:
@@ -121,4 +125,4 @@ class PromptedGrasp(Application):
         return [scene.circle((0, -0.6), 0.15, scene.BLUE, filled=self.grasp == "close")]
 
     def results(self) -> dict[str, Any]:
-        return self.score.results()
+        return self.score.results() | ({"moves": self.moves, "last_move": self.last_move} if self.moves else {})

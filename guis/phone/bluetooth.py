@@ -1,15 +1,21 @@
-"""The Bluetooth LE link: a GATT server on bumble. It has met only bumble's virtual controller."""
+"""The Bluetooth LE link: a GATT server on bumble. It has met only bumble's virtual controller.
+
+Nothing passes until the link is encrypted by LE Secure Connections. A phone pairs by itself when it is first refused.
+"""
 
 import asyncio
 import hashlib
 import socket
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from bumble.core import UUID, AdvertisingData, BaseBumbleError
 from bumble.device import Connection, Device
 from bumble.gatt import Characteristic, CharacteristicValue, Service
 from bumble.hci import Address
+from bumble.keys import JsonKeyStore, PairingKeys
+from bumble.pairing import PairingConfig
 from bumble.transport import open_transport
 
 from .framing import Joiner, split
@@ -28,6 +34,14 @@ def _piece_size(connection: Connection) -> int:
     return min(connection.att_mtu - 3, _LONGEST_VALUE)
 
 
+class _SecureKeys(JsonKeyStore):
+    """Only Secure Connections give an `ltk`. The key of legacy pairing can be worked out from a recording."""
+
+    async def update(self, name: str, keys: PairingKeys) -> None:
+        if keys.ltk:
+            await super().update(name, keys)
+
+
 class GattServer:
     """The phone writes pieces to one characteristic, and is notified on the other. Reading that gives their size."""
 
@@ -38,13 +52,13 @@ class GattServer:
         self._to_phone: Characteristic[bytes] = Characteristic(
             TO_PHONE,
             Characteristic.Properties.READ | Characteristic.Properties.NOTIFY,
-            Characteristic.READABLE,
+            Characteristic.READABLE | Characteristic.READ_REQUIRES_ENCRYPTION,
             CharacteristicValue(read=lambda connection: _piece_size(connection).to_bytes(2, "little")),
         )
         to_computer: Characteristic[bytes] = Characteristic(
             TO_COMPUTER,
             Characteristic.Properties.WRITE,
-            Characteristic.WRITEABLE,
+            Characteristic.WRITEABLE | Characteristic.WRITE_REQUIRES_ENCRYPTION,
             CharacteristicValue(write=self._written),
         )
         device.add_service(Service(SERVICE, [to_computer, self._to_phone]))
@@ -68,9 +82,14 @@ class GattServer:
         inbox: asyncio.Queue[str | None] = asyncio.Queue()
         self._inboxes[connection] = (Joiner(), inbox)
         connection.on(connection.EVENT_DISCONNECTION, lambda reason: inbox.put_nowait(None))
+        connection.on(connection.EVENT_PAIRING, lambda keys: None if keys.ltk else self._shut_out(connection))
         task = asyncio.create_task(self._attend(connection, inbox))
         self.tasks.add(task)
         task.add_done_callback(self.tasks.discard)
+
+    def _shut_out(self, connection: Connection) -> None:
+        if entry := self._inboxes.pop(connection, None):
+            entry[1].put_nowait(None)
 
     def _written(self, connection: Connection, piece: bytes) -> None:
         if connection in self._inboxes:
@@ -81,8 +100,7 @@ class GattServer:
                 if (message := joiner.take(piece)) is not None:
                     inbox.put_nowait(message.decode())
             except ValueError:
-                del self._inboxes[connection]
-                inbox.put_nowait(None)
+                self._shut_out(connection)
 
     async def _attend(self, connection: Connection, inbox: "asyncio.Queue[str | None]") -> None:
         async def send(text: str) -> None:
@@ -106,6 +124,12 @@ def _address(seed: str) -> Address:
 async def serve_bluetooth(switchboard: Switchboard, setup: dict[str, Any]) -> None:
     async with await open_transport(setup["bluetooth"]) as transport:
         device = Device.with_hci(_NAME, _address(setup["seed"]), transport.source, transport.sink)
+        # The computer has no screen on which to compare a number.
+        device.pairing_config_factory = lambda connection: PairingConfig(
+            sc=True, mitm=False, identity_address_type=PairingConfig.AddressType.RANDOM
+        )
+        (private := Path(setup["seed"], "private")).mkdir(mode=0o700, exist_ok=True)
+        device.keystore = _SecureKeys("phones", str(private / "bluetooth.json"))
         server = GattServer(device, switchboard)
         try:
             await asyncio.wait_for(device.power_on(), 30)

@@ -115,7 +115,13 @@ def pair(
     symbol.save(picture, scale=8, light="white")
     if not as_json:
         symbol.terminal(compact=True)
-    show({"code": code, "url": url, "picture": picture}, as_json)
+    found = {"code": code, "url": url, "picture": picture}
+    if settings.has_own_authority:
+        require("cryptography", "home")
+        from ..home.certificates import Certificates
+
+        found["fingerprint"] = Certificates(settings).fingerprint
+    show(found, as_json)
 
 
 @home.command()
@@ -143,14 +149,17 @@ def unit(
     context: typer.Context,
     folder: FolderOption = None,
     system: Annotated[str, typer.Option(help="systemd, launchd or windows; by default this machine's.")] = "",
+    user: Annotated[str, typer.Option(help="Whose service it is; by default yours, also under sudo.")] = "",
 ) -> None:
     """Write the file that starts the service at boot, and say how to install it."""
-    from ..home.units import SYSTEMS, write_unit
+    from ..home.units import SYSTEMS, service_user, write_unit
 
     system = system or SYSTEMS.get(sys.platform, "systemd")
-    path, commands = write_unit(_load(context, folder), system)
+    path, commands = write_unit(settings := _load(context, folder), system, user)
     print(path)
     caution = "" if system == "systemd" else f"The file for {system} is untested. "
+    if service_user(settings, user) == "root":
+        caution += "The service would run as root, which it does not need. Give --user. "
     print(f"{caution}To install it:", *commands, sep="\n  ", file=sys.stderr)
 
 

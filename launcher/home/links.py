@@ -1,20 +1,25 @@
-"""The process that carries messages to and from phones. It knows no secret, and the service outlives its faults."""
+"""The process that carries messages to and from phones. It knows no token, and the service outlives its faults."""
 
 import logging
 import queue
 import subprocess
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 from craniux import wire
+from craniux.errors import CraniuxError, require
 from craniux.transport import child
 
 from .settings import Home
 
+if TYPE_CHECKING:
+    from .certificates import Certificates
+
 _MODULE = "craniux.guis.phone"
-_RESTART_SECONDS = 3.0
+_RESTART_SECONDS, _RENEW_SECONDS = 3.0, 3.0
 _MAX_QUEUED = 1000
 
 log = logging.getLogger("craniux.home")
@@ -27,11 +32,32 @@ class Links(threading.Thread):
         super().__init__(name="links", daemon=True)
         files = {name: str(home.path(typed)) for name in ("certificate", "key") if (typed := getattr(home.phone, name))}
         self._setup = {**home.phone.model_dump(), **files, "seed": str(home.folder)}
-        self._heard = heard
+        self._home, self._heard = home, heard
+        self._certificates: Certificates | None = None
+        self._renew_at = 0.0
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._closing = threading.Event()
         self._next_number = 1
         self.problems: dict[str, str] = {}
+        if home.has_own_authority:
+            # Without the file the server offers no link at all, and never a plain one.
+            self._setup |= dict.fromkeys(("certificate", "key"), str(home.folder / "private" / "server.pem"))
+            self.renew_certificate()
+
+    def renew_certificate(self) -> None:
+        """Call it regularly."""
+        if self._home.has_own_authority and time.monotonic() >= self._renew_at:
+            self._renew_at = time.monotonic() + _RENEW_SECONDS
+            try:
+                require("cryptography", "home")
+                from .certificates import Certificates
+
+                self._certificates = self._certificates or Certificates(self._home)
+                self._setup["authority"] = self._certificates.authority_text
+                self._certificates.renew()
+                self._take("certificate", "", set())
+            except (CraniuxError, OSError, ValueError) as error:
+                self._take("certificate", f"The private link has no new certificate. {error}", set())
 
     def send(self, connection: int, text: str | None) -> None:
         """Never waits. None hangs up."""

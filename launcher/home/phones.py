@@ -12,8 +12,11 @@ from craniux import wire
 from craniux.errors import CraniuxError, explain
 
 from .pairing import Pairing
+from .wording import plain_words
 
 VERSION = 1
+# The page pings every two seconds.
+_SILENT_SECONDS = 5.0
 
 Message = dict[str, Any]
 Answer = Callable[[str], None]
@@ -25,6 +28,9 @@ log = logging.getLogger("craniux.home")
 class _Connection:
     phone: str = ""
     known: Message = field(default_factory=dict)
+    # None for a phone that never says whether its page is on show.
+    is_visible: bool | None = None
+    heard_at: float = 0.0
 
 
 def text_of(message: Message, name: str) -> str:
@@ -45,6 +51,8 @@ class Phones:
         self._lock = threading.RLock()
 
     def _send(self, number: int, /, **message: Any) -> None:
+        if message.get("error"):
+            message["error"] = plain_words(message["error"])
         self._send_text(number, json.dumps(message, separators=(",", ":")))
 
     def heard(self, number: int, text: str | None) -> None:
@@ -55,7 +63,9 @@ class Phones:
                 return
             connection, message = self._connections.setdefault(number, _Connection()), {}
             try:
-                message = _parse(text)
+                message, connection.heard_at = _parse(text), time.monotonic()
+                if isinstance(message.get("visible"), bool):
+                    connection.is_visible = message["visible"]
                 self._take(number, connection, {**message, "received_ns": received_ns})
             except Exception as error:
                 if not isinstance(error, CraniuxError):
@@ -92,6 +102,15 @@ class Phones:
             if connection.phone and not self._pairing.is_paired(connection.phone):
                 self._shut_out(number, connection)
         return {number: connection for number, connection in self._connections.items() if connection.phone}
+
+    def is_any_at_hand(self) -> bool:
+        """Whether some phone has its Stop button on show."""
+        with self._lock:
+            since = time.monotonic() - _SILENT_SECONDS
+            return any(
+                each.is_visible is None or (each.is_visible and each.heard_at > since)
+                for each in self._paired().values()
+            )
 
     def _update(self, number: int, connection: _Connection) -> None:
         changes = {name: part for name, part in self._state.items() if connection.known.get(name, ...) != part}

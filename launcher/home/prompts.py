@@ -19,7 +19,7 @@ class PromptRelay(threading.Thread):
 
     def __init__(self, session: Session, broadcast: Callable[[Message], None]) -> None:
         super().__init__(name="prompts", daemon=True)
-        self.session, self._broadcast = session, broadcast
+        self._session, self._broadcast = session, broadcast
         self.busy = False
         self.reports: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self._closing = threading.Event()
@@ -28,9 +28,9 @@ class PromptRelay(threading.Thread):
         self.start()
 
     def run(self) -> None:
-        with closing(DisplayLink(self.session)) as link:
+        with closing(DisplayLink(self._session)) as link:
             while not self._closing.is_set():
-                link.follow(self.session.status())
+                link.follow(self._session.status())
                 with suppress(queue.Empty):
                     self._report(link, self.reports.get(timeout=_BUSY_SECONDS if self.busy else _IDLE_SECONDS))
                 for change in link.exchange():

@@ -24,7 +24,7 @@ from .memory import Memory
 from .settings import Home
 
 PRESET, TASK, OUTPUT = "home-grasp", "prompted-grasp", "output"
-PROMPTS = "prompts"
+PROMPTS, ENABLED = "prompts", "application.enabled"
 _LONGEST_WAIT_SECONDS = 60.0
 _RESUMES_BEFORE_RESTART = 3
 _HEALTHY_SECONDS = 60.0
@@ -65,8 +65,8 @@ def home_session(home: Home, entry: Entry) -> SessionConfig:
 class Rig:
     """One thread calls `tend` again and again. `input` and `output` are what the session has now."""
 
-    def __init__(self, home: Home, memory: Memory) -> None:
-        self._home, self._memory = home, memory
+    def __init__(self, home: Home, memory: Memory, before_closing: Callable[[], None]) -> None:
+        self._home, self._memory, self._before_closing = home, memory, before_closing
         self.session: Session | None = None
         self.input: Entry | None = None
         self.output: Entry | None = None
@@ -83,7 +83,36 @@ class Rig:
     def retry_now(self) -> None:
         self._failures, self._resumes, self._resume_at = {}, 0, 0.0
 
-    def tend(self, wanted_input: Entry | None, wanted_output: Entry | None) -> None:
+    @property
+    def is_enabled(self) -> bool:
+        return bool(self.parts and self.parts["application"][0]["values"]["enabled"])
+
+    def _enable(self, enabled: bool) -> None:
+        assert self.session
+        try:
+            if not self.parts or enabled != self.is_enabled:
+                self.session.set({ENABLED: enabled})
+                self.describe()
+        except CraniuxError:
+            # It could not be told to hold still, but a session that is closed moves nothing.
+            if not enabled:
+                self.close()
+
+    def output_parameters(self, entry: Entry) -> dict[str, Any]:
+        if entry == self.output:
+            return next(part["values"] for part in self.parts["application"] if part["id"] == OUTPUT)
+        saved = self._memory.kept.settings.get(entry.name, {})
+        return {key.rpartition(".")[2]: value for key, value in saved.items()}
+
+    def release_output(self) -> None:
+        """One way or another, the session no longer has the device."""
+        try:
+            if self.output:
+                self._install_output(None)
+        except CraniuxError:
+            self.close()
+
+    def tend(self, wanted_input: Entry | None, wanted_output: Entry | None, enabled: bool = True) -> None:
         if self.session and (self.session.status()["state"] == "stopped" or not wanted_input):
             self.close()
         if wanted_input and wanted_input != self.input:
@@ -91,6 +120,8 @@ class Rig:
         if self.session and wanted_output != self.output:
             title = wanted_output.title if wanted_output else "The output"
             self._attempt(f"{title} cannot be used", lambda: self._install_output(wanted_output))
+        if self.session:
+            self._enable(enabled)
         if self.session:
             self._attempt("It cannot run", self._follow_stop_button)
         if self.session:
@@ -215,5 +246,6 @@ class Rig:
     def close(self) -> None:
         session, self.session, self.input, self.output, self.parts = self.session, None, None, None, {}
         if session:
+            self._before_closing()
             with suppress(CraniuxError):
                 session.close()

@@ -13,17 +13,21 @@ from . import calibration, view
 from .copying import Copier
 from .devices import Catalogue
 from .links import Links
+from .live import LiveView
 from .memory import Memory
+from .opening import HandOpener
 from .pairing import Pairing
 from .phones import Answer, Message, Phones, text_of
 from .prompts import PromptRelay
 from .rig import Rig
 from .settings import Home
 from .updating import Updater
+from .wording import plain_words
 
 _TICK_SECONDS = 0.2
 _MAX_REQUESTS = 100
 _MOST_LISTED = 30
+_SECONDS_TO_ANSWER = 6.0
 EMULATORS = "craniux.engines.home.emulators"
 
 log = logging.getLogger("craniux.home")
@@ -34,7 +38,7 @@ class Service:
 
     def __init__(self, home: Home) -> None:
         self.home, self.memory, self.pairing = home, Memory(home.folder), Pairing(home.folder)
-        self.catalogue, self.rig = Catalogue(home.folder / "devices"), Rig(home, self.memory)
+        self.catalogue, self.rig = Catalogue(home.folder / "devices"), Rig(home, self.memory, self._end_relay)
         self.links = Links(home, lambda number, text: self.phones.heard(number, text))
         self.phones: Phones = Phones(self.pairing, self.links.send, self._accept)
         self.copier, self.updater = Copier(home), Updater(home)
@@ -44,6 +48,9 @@ class Service:
         self._job: calibration.Job | None = None
         self._activity: Message | None = None
         self._notice = ""
+        self._live = LiveView()
+        self._opener: HandOpener | None = None
+        self._had_phones = bool(self.pairing.phones())
         self._stops, self._stop_lock = 0, threading.Lock()
 
     def run(self) -> None:
@@ -54,7 +61,8 @@ class Service:
             for thread in (self.links, self.copier, self.updater):
                 thread.start()
                 cleanup.callback(thread.close)
-            cleanup.callback(self.rig.close)
+            for step in (self.rig.close, self._live.close, self._end_opening):
+                cleanup.callback(step)
             while not self.ending.is_set():
                 try:
                     self._tick()
@@ -85,17 +93,29 @@ class Service:
         wanted = self.catalogue.find("input", kept.input), self.catalogue.find("output", kept.output)
         if wanted[0] != rig.input or (rig.output and wanted[1] != rig.output):
             self._cancel_job("It was interrupted. Start it again.")
-        rig.tend(*wanted)
-        if self._relay and (self._relay.session is not rig.session or not self._relay.is_alive()):
-            self._relay.close()
-            self._relay = None
+        has_phones = bool(self.pairing.phones())
+        if self._had_phones and not has_phones:
+            # Its Stop button has gone for good.
+            self._halt(lambda error: None)
+        self._had_phones = has_phones
+        may_move = self.phones.is_any_at_hand() or not self.home.phone.required
+        rig.tend(wanted[0], None if self._is_opening else wanted[1], may_move)
+        self.links.renew_certificate()
+        if self._relay and not self._relay.is_alive():
+            self._end_relay()
         if rig.session and not self._relay:
             self._relay = PromptRelay(rig.session, self.phones.broadcast)
         due = rig.run_is_due()
-        if self.updater.waiting and not self._job and (due or kept.stopped or not rig.session):
+        if self.updater.waiting and not (self._job or self._is_opening) and (due or kept.stopped or not rig.session):
             self._update()
         elif due and not self._job:
             rig.new_run()
+
+    def _end_relay(self) -> None:
+        """A session that closes takes its sockets with it, so no other thread may still be using one."""
+        if relay := self._relay:
+            self._relay = None
+            relay.close()
 
     def _update(self) -> None:
         self.phones.publish({"condition": {"word": "Updating", "text": "It is back in a few minutes."}})
@@ -107,19 +127,21 @@ class Service:
     def _publish(self) -> None:
         kept, rig = self.memory.kept, self.rig
         status = rig.session.status() if rig.session else None
-        problems = [status["cause"], *status["alarms"]] if status else []
-        problems += [*rig.problems(), *self.catalogue.problems()]
+        problems = [*view.problems(rig, status), *rig.problems(), *self.catalogue.problems()]
         problems += [*self.links.problems.values(), self.memory.problem, self.copier.problem, self.updater.problem]
         results = status["results"] if status else {}
         runs = [each for each in kept.prompted if each.input == kept.input][-_MOST_LISTED:]
+        self._live.follow(rig.session, status)
+        is_opening = self._is_opening and bool(self._opener and self._opener.is_confirmed)
         state = {
-            "condition": view.condition(rig, self.catalogue, kept, status),
+            "condition": view.condition(rig, self.catalogue, kept, status, is_opening),
+            "live": self._live.describe(status, bool(kept.output), is_opening),
             "stopped": kept.stopped,
-            "problems": [text[:500] for text in problems if text],
+            "problems": [plain_words(text) for text in problems if text],
             "devices": view.device_choices(self.catalogue, kept),
             "settings": view.settings_groups(rig),
             "activity": self._activity,
-            "notice": self._notice,
+            "notice": plain_words(self._notice),
             "decoder": {"accuracy": results.get("trained_accuracy"), "held_back": results.get("held_back_accuracy")},
             "runs": [
                 {"run": each.run, "time": each.time, "purpose": calibration.PURPOSES[each.purpose]} for each in runs
@@ -134,17 +156,25 @@ class Service:
     def _accept(self, message: Message, answer: Answer) -> None:
         """On the links' thread. A stop waits behind no other request."""
         if message["type"] == "stop":
-            with self._stop_lock:
-                self._stops += 1
-                self.memory.kept.stopped = True
-            threading.Thread(target=self._stop, args=(answer,), daemon=True).start()
+            self._halt(answer)
         elif message["type"] == "shown":
             if relay := self._relay:
                 relay.shown(message)
         elif self._requests.full():
             raise CraniuxError("The computer is busy. Try again in a moment.")
         else:
+            # The decoder must not close what is being opened. A second press leaves the first at work.
+            if message["type"] == "open" and not self.memory.kept.stopped:
+                self._halt(lambda error: None)
             self._requests.put((message, answer, self._stops))
+
+    def _halt(self, answer: Answer) -> None:
+        with self._stop_lock:
+            self._stops += 1
+            self.memory.kept.stopped = True
+            if self._opener:
+                self._opener.cancelled.set()
+        threading.Thread(target=self._stop, args=(answer,), daemon=True).start()
 
     def _stop(self, answer: Answer) -> None:
         saving = threading.Thread(target=self.memory.save)
@@ -176,7 +206,34 @@ class Service:
                 raise CraniuxError("Stop was pressed after that.")
             self.memory.kept.stopped = False
         self.memory.save()
+        self._end_opening()
         self.rig.retry_now()
+
+    @property
+    def _is_opening(self) -> bool:
+        return bool(self._opener and self._opener.is_alive())
+
+    def _end_opening(self) -> None:
+        if self._opener:
+            self._opener.cancelled.set()
+            self._opener.join(_SECONDS_TO_ANSWER)
+
+    def on_open(self, message: Message) -> None:
+        if not (entry := self.catalogue.find("output", self.memory.kept.output)):
+            raise CraniuxError("There is no output to open. Choose one under Devices.")
+        if not (self._opener and self._is_opening and not self._opener.cancelled.is_set()):
+            self._end_opening()
+            self._cancel_job("It was interrupted. Start it again.")
+            opener = HandOpener(entry, self.rig.output_parameters(entry))
+            self.rig.release_output()
+            with self._stop_lock:
+                if message["stops"] != self._stops or not self.memory.kept.stopped:
+                    raise CraniuxError("Stop or Start was pressed after that.")
+                self._opener = opener
+                opener.start()
+        self._opener.has_answered.wait(_SECONDS_TO_ANSWER)
+        if not self._opener.is_confirmed:
+            raise CraniuxError(f"{entry.title} did not open. Check its cable, or take it off by hand.")
 
     def on_restart(self, message: Message) -> None:
         self._cancel_job("")

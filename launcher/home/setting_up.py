@@ -8,6 +8,7 @@ from pathlib import Path
 import tomli_w
 
 from craniux import CraniuxError, run_session
+from craniux.errors import require
 from craniux.offline.local_ring import build_chains
 
 from .devices import device_files, load_entries
@@ -33,7 +34,7 @@ class Home{base}({base}):
 '''
 _OPTIONS = """
 # bluetooth = "usb:0"            # a bumble transport: an adapter that the service has to itself
-# certificate = "phone.crt"      # with a key, for HTTPS
+# certificate = "phone.crt"      # with a key: your own, in place of the one that the service makes
 # key = "phone.key"
 
 [storage]
@@ -79,6 +80,9 @@ def check_home(home: Home) -> dict[str, str]:
             if path.name in (kept.input.partition(":")[0], kept.output.partition(":")[0]):
                 raise CraniuxError(f"{path} is in use, and fails. {error}") from None
             found[path.name] = f"broken, and not in use: {error}"
+    if home.has_own_authority:
+        # An update that brought no way to make the link private would leave the subject without a phone.
+        require("cryptography", "home")
     if subprocess.run([sys.executable, "-P", "-m", "craniux.guis.phone", "--check"]).returncode:
         raise CraniuxError("The phone's server does not load.")
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,10 +1,13 @@
 """The service's folder, and `home.toml` in it: what the lab decides, and the phone cannot change."""
 
+import ipaddress
 import json
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+from urllib.parse import urlsplit
 
 from pydantic import Field
 
@@ -26,6 +29,8 @@ class PhoneTable(Table):
     certificate: str = ""
     key: str = ""
     bluetooth: str = ""
+    private: bool | None = None
+    required: bool = True
 
 
 class StorageTable(Table):
@@ -61,6 +66,21 @@ class Home:
     def runs(self) -> Path:
         return self.folder / "runs"
 
+    @property
+    def has_own_authority(self) -> bool:
+        """Whether the service makes its own certificates. On loopback a link is private without."""
+        phone, is_loopback = self.phone, self.phone.address == "localhost"
+        with suppress(ValueError):
+            is_loopback = ipaddress.ip_address(phone.address).is_loopback
+        return not phone.certificate and (not is_loopback if phone.private is None else phone.private)
+
+    @property
+    def is_url_own(self) -> bool:
+        """Whether `phone.url` is this service's, and not a site that only hosts the page."""
+        with suppress(ValueError):
+            return not self.phone.url or urlsplit(self.phone.url).port == self.phone.port
+        return False
+
     def path(self, typed: str) -> Path:
         return resolve_path(typed, self.folder)
 
@@ -80,7 +100,8 @@ def load_home(folder: Path) -> Home:
         ) from None
     wire.check_nesting(table, str(path))
     if (version := table.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise CraniuxError(f"{path} has format {version!r:.20}, and this Craniux reads {FORMAT_VERSION}. Update it.")
+        advice = "Update it." if isinstance(version, int) else "Write it as a whole number, without quotes."
+        raise CraniuxError(f"{path} has format {version!r:.20}, and this Craniux reads {FORMAT_VERSION}. {advice}")
 
     def part(kind: type[T], name: str) -> T:
         return checked(kind, table.pop(name, {}), f"{name}.")

@@ -3,10 +3,12 @@
 import getpass
 import os
 import plistlib
+import re
 import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 from xml.sax.saxutils import escape
 
@@ -17,6 +19,12 @@ from .updating import BEFORE
 
 SYSTEMS = {"linux": "systemd", "darwin": "launchd", "win32": "windows"}
 _NAME = "craniux-home"
+# Serial ports belong to the first on Debian and Fedora, and to the second on Arch.
+_DEVICE_GROUPS = ("dialout", "uucp", "plugdev", "bluetooth")
+_UDEV = """\
+# Lets the service at any Bluetooth adapter on USB.
+SUBSYSTEM=="usb", ENV{{DEVTYPE}}=="usb_device", ENV{{ID_USB_INTERFACES}}=="*:e00101:*", GROUP="{group}", MODE="0660"
+"""
 
 _SYSTEMD = """\
 [Unit]
@@ -26,7 +34,7 @@ StartLimitIntervalSec=0
 
 [Service]
 User={user}
-{rollback}ExecStart={command}
+{access}{rollback}ExecStart={command}
 Restart=always
 RestartSec=3
 # Only the service is asked to end. It stops the devices and closes the run, and then ends the rest.
@@ -61,9 +69,60 @@ def _systemd_words(words: list[str]) -> str:
     return " ".join(f'"{word}"' for word in escaped)
 
 
-def write_unit(home: Home, system: str) -> tuple[Path, list[str]]:
+def service_user(home: Home, given: str = "") -> str:
+    """Under sudo it is whoever typed that, or else the folder's owner, and not root."""
+    user = given or getpass.getuser()
+    if not given and user == "root":
+        with suppress(KeyError, NotImplementedError):
+            user = os.environ.get("SUDO_USER") or home.folder.owner()
+    if not re.fullmatch(r"[\w.\\ -]+\$?", user):
+        raise CraniuxError(f"'{user!s:.60}' is no name of a user. Give --user.")
+    return user
+
+
+def _access(home: Home) -> tuple[str, list[str]]:
+    """The unit's lines that let its user at the serial ports and the adapter, and any commands that these need."""
+    groups = [each for each in _DEVICE_GROUPS if _has_group(each)]
+    lines, commands = [f"SupplementaryGroups={' '.join(groups)}"] * bool(groups), []
+    if home.phone.bluetooth.startswith("hci-socket"):
+        lines.append("AmbientCapabilities=CAP_NET_ADMIN CAP_NET_RAW")
+    elif home.phone.bluetooth.startswith(("usb", "pyusb")) and groups:
+        (rules := home.folder / f"70-{_NAME}.rules").write_text(_UDEV.format(group=groups[0]), "utf-8")
+        commands += [
+            f"sudo cp {shlex.quote(str(rules))} /etc/udev/rules.d/",
+            "sudo udevadm control --reload",
+            "sudo udevadm trigger",
+        ]
+    return "".join(f"{line}\n" for line in lines), commands
+
+
+def _hindrances(home: Home, user: str) -> list[str]:
+    """What would keep the unit from starting on this computer."""
+    with suppress(ImportError):
+        import pwd
+
+        try:
+            number = pwd.getpwnam(user).pw_uid
+        except KeyError:
+            return [f"there is no user {user}. Give --user."]
+        above = {each: each.stat() for each in home.folder.parents if number}
+        closed = [each for each, stat in above.items() if stat.st_uid != number and not stat.st_mode & 0o011]
+        return [f"{user} cannot enter {each}. Move the folder." for each in closed[-1:]]
+    return []
+
+
+def _has_group(name: str) -> bool:
+    """Systemd starts no unit that names a group which the computer lacks."""
+    with suppress(ImportError, KeyError):
+        import grp
+
+        return bool(grp.getgrnam(name))
+    return False
+
+
+def write_unit(home: Home, system: str, user: str = "") -> tuple[Path, list[str]]:
     """The file, in the service's folder, and the commands that would install it."""
-    command, user = [sys.executable, "-P", "-m", "craniux", "home", "--dir", str(home.folder)], getpass.getuser()
+    command, user = [sys.executable, "-P", "-m", "craniux", "home", "--dir", str(home.folder)], service_user(home, user)
     checkout = str(home.path(home.update.checkout))
     if not (str(home.folder) + checkout).isprintable():
         raise CraniuxError("A folder's name holds a control character, which a unit cannot. Rename it.")
@@ -80,8 +139,17 @@ def write_unit(home: Home, system: str) -> tuple[Path, list[str]]:
                 "--",
             ]
             rollback = f"# Undoes an update that a power cut left unproven.\nExecStartPre=-{_systemd_words(git)}\n"
-        path.write_text(_SYSTEMD.format(user=user, rollback=rollback, command=_systemd_words(command)), "utf-8")
-        return path, [f"sudo cp {shlex.quote(str(path))} /etc/systemd/system/", f"sudo systemctl enable --now {_NAME}"]
+        access, first = _access(home)
+        first += [f"# First mend this: {each}" for each in _hindrances(home, user)]
+        if home.folder.stat().st_uid == 0 and user != "root":
+            first.append(f"sudo chown -R {shlex.quote(user)}: {shlex.quote(str(home.folder))}")
+        unit = _SYSTEMD.format(user=user, access=access, rollback=rollback, command=_systemd_words(command))
+        path.write_text(unit, "utf-8")
+        return path, [
+            *first,
+            f"sudo cp {shlex.quote(str(path))} /etc/systemd/system/",
+            f"sudo systemctl enable --now {_NAME}",
+        ]
     if system == "launchd":
         path = home.folder / f"{_NAME}.plist"
         job = {"Label": _NAME, "ProgramArguments": command, "UserName": user, "RunAtLoad": True, "KeepAlive": True}

@@ -3,6 +3,7 @@
 import functools
 import http.server
 import os
+import re
 import threading
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,6 +31,12 @@ WATCH_PROMPTS = """() => {
 SMALL_OR_NAMELESS = """() => [...document.querySelectorAll("button, input")].filter((each) => each.offsetParent)
     .filter((each) => Math.min(each.offsetWidth, each.offsetHeight) < 56
         || !(each.ariaLabel || each.textContent.trim() || each.labels.length)).map((each) => each.outerHTML)"""
+HIDE = "Object.defineProperty(document, 'hidden', {value: %s, configurable: true});"
+HIDE += "document.dispatchEvent(new Event('visibilitychange'))"
+# Headless Chromium has no screen to keep awake.
+WAKE_LOCK = """window.locks = [];
+navigator.wakeLock.request = async () =>
+  locks[locks.push({released: false, release() { this.released = true; }}) - 1];"""
 # Chromium has no adapter here. This stands in for its API alone: each call goes on to bumble's GATT client.
 WEB_BLUETOOTH = """
 const device = new EventTarget();
@@ -92,6 +99,7 @@ def test_a_subject_pairs_calibrates_and_grasps(tmp_path):
     telemeter.depth, telemeter.speed = 0.9, 2
     with home, chromium() as browser:
         page = new_page(browser, WIDTH, HEIGHT, is_mobile=True, has_touch=True)
+        page.add_init_script(WAKE_LOCK)
         eventually(lambda: (home.folder / "runs/.craniux-live").exists(), 120)
         page.goto(home.url)
         shows(page, "Not paired")
@@ -149,9 +157,31 @@ def test_a_subject_pairs_calibrates_and_grasps(tmp_path):
         page.get_by_text("Plug in: Implant").wait_for()
         assert glove.goal is None and glove.position > 0
         look(page, "unplugged")
+        page.get_by_text("Signal: none").wait_for()
+        page.get_by_text("Hand: still, last told to close").wait_for()
+        assert not re.search(r"Errno|Error|\[\w+ \d+\]|application\.|source|/ports/", page.inner_text("body"))
+
+        # With no signal at all, the hand can be opened, and then stays so.
+        press(page, "Open the hand")
+        until(page, lambda: glove.position == 0 and glove.lines[-1] == "OPEN 65 0")
+        page.get_by_text("Hand: told to open").wait_for()
+        look(page, "opening")
+        page.get_by_text("Signal: none").wait_for()
+        press(page, "STOP")
+        until(page, lambda: glove.lines[-1] == "STOP")
         telemeter.plug()
+        assert glove.position == 0
+        press(page, "Start")
         until(page, lambda: glove.goal == 1)
         shows(page, "Ready")
+        page.get_by_text("Signal: good").wait_for()
+        assert page.evaluate("locks.some((lock) => !lock.released)")
+
+        # While Stop is not on show, nothing moves.
+        page.evaluate(HIDE % "true")
+        until(page, lambda: glove.lines[-1] == "STOP")
+        page.evaluate(HIDE % "false")
+        until(page, lambda: glove.goal == 1)
 
         press(page, "Devices")
         press(page, "Gripper", "radio")
@@ -169,6 +199,7 @@ def test_a_subject_pairs_calibrates_and_grasps(tmp_path):
         shows(page, "Stopped")
         until(page, lambda: gripper.lines[-1] == "STOP" and home.status()["state"] == "suspended")
         look(page, "stopped")
+        assert page.evaluate("locks.every((lock) => lock.released)")
 
         # The choices, the decoder and the stop outlive a reboot, and the page finds its way back.
         assert home.switch_off() == 0

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 from craniux import CraniuxError
-from craniux.launcher.home import copying
+from craniux.launcher.home import copying, units
 from craniux.launcher.home.copying import checksum, copy_finished
 from craniux.launcher.home.memory import Memory
 from craniux.launcher.home.pairing import FREE_GUESSES, Pairing
@@ -227,3 +227,19 @@ def test_the_units_name_the_folder_whatever_its_name():
     assert plistlib.loads(write_unit(home, "launchd")[0].read_bytes())["ProgramArguments"][-1] == str(home.folder)
     task = ElementTree.parse(write_unit(home, "windows")[0])
     assert task.findtext(".//{*}Arguments").endswith(f'"{home.folder}"')
+
+
+def test_the_unit_reaches_the_ports_and_the_adapter_and_is_not_roots_under_sudo(monkeypatch):
+    monkeypatch.setattr(units, "_has_group", lambda name: name in ("dialout", "plugdev"))
+    monkeypatch.setenv("LOGNAME", "root")
+    monkeypatch.setenv("SUDO_USER", "ada")
+    home = home_with("[phone]\nbluetooth = 'usb:0'")
+    path, commands = write_unit(home, "systemd")
+    assert "User=ada\nSupplementaryGroups=dialout plugdev\n" in path.read_text()
+    assert 'GROUP="dialout"' in (home.folder / "70-craniux-home.rules").read_text() and "udev" in commands[0]
+    assert any("there is no user no-such" in each for each in write_unit(home, "systemd", "no-such")[1])
+    home.phone.bluetooth = "hci-socket:0"
+    text = write_unit(home, "systemd", "bo")[0].read_text()
+    assert "User=bo\n" in text and "CAP_NET_ADMIN" in text
+    with pytest.raises(CraniuxError, match="no name of a user"):
+        write_unit(home, "systemd", "bo\nExecStart=x")

@@ -3,7 +3,14 @@ const SERVICE = "6f1c0001-8b5e-4c3a-9d27-52a7c1e0b7d4";
 const TO_COMPUTER = "6f1c0002-8b5e-4c3a-9d27-52a7c1e0b7d4";
 const TO_PHONE = "6f1c0003-8b5e-4c3a-9d27-52a7c1e0b7d4";
 const FIRST = 0x80, LAST = 0x40, PLACES = 64, MAX_MESSAGE_BYTES = 65536;
-const SECONDS_TO_OPEN = 10;
+// The first read has the phone pair, for which someone must press a button.
+const SECONDS_TO_OPEN = 5, SECONDS_TO_PAIR = 30;
+
+function within(seconds, promise) {
+  let timer;
+  const late = new Promise((_, reject) => { timer = setTimeout(() => reject(new Error("No answer.")), 1000 * seconds); });
+  return Promise.race([promise, late]).finally(() => clearTimeout(timer));
+}
 
 export function openSocket(heard, ended, alive) {
   return new Promise((resolve, reject) => {
@@ -52,11 +59,13 @@ export const chooseComputer = () => navigator.bluetooth.requestDevice({ filters:
 
 export async function openBluetooth(device, heard, ended, alive) {
   try {
-    const service = await (await device.gatt.connect()).getPrimaryService(SERVICE);
-    const toComputer = await service.getCharacteristic(TO_COMPUTER), toPhone = await service.getCharacteristic(TO_PHONE);
-    // A page cannot ask for the MTU, so the computer tells it.
-    const size = (await toPhone.readValue()).getUint16(0, true);
-    await toPhone.startNotifications();
+    const [toComputer, toPhone] = await within(SECONDS_TO_OPEN, (async () => {
+      const service = await (await device.gatt.connect()).getPrimaryService(SERVICE);
+      return [await service.getCharacteristic(TO_COMPUTER), await service.getCharacteristic(TO_PHONE)];
+    })());
+    // A page cannot ask for the MTU, so the computer tells it. It does so only once the link is encrypted.
+    const size = (await within(SECONDS_TO_PAIR, toPhone.readValue())).getUint16(0, true);
+    await within(SECONDS_TO_OPEN, toPhone.startNotifications());
     const listening = new AbortController(), { signal } = listening;
     const lost = () => signal.aborted || ended();
     const join = joiner(heard, lost);

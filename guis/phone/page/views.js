@@ -109,14 +109,25 @@ export const views = {
     fill("days", [days.length ? table : element("p", {}, "Run a test, under Train, to see it here.")]);
   },
 
-  // Unpairing takes two presses, since only the lab can undo it.
-  phones: (phones, request) => fill("phones", phones.map(({ id, name, paired }) => element("button", {
-    id: `phone=${id}`,
-    onclick({ target }) {
-      if (target.dataset.armed) return request({ type: "revoke", phone: id });
-      target.dataset.armed = "yes";
-      target.textContent = `Press again to unpair ${name}`;
-      setTimeout(() => { delete target.dataset.armed; target.textContent = `Unpair ${name} (${paired})`; }, 8000);
-    },
-  }, `Unpair ${name} (${paired})`))),
+  live({ hand, signal, intent }) {
+    [byId("hand").textContent, byId("signal").textContent] = [`Hand: ${hand}`, `Signal: ${signal}`];
+    Object.assign(byId("intent"), { hidden: intent === null, value: intent ?? 0 });
+  },
+
+  // Only the lab can undo it. So it takes a second press after a moment of none, which no bounce or tremor gives.
+  phones: (phones, request) => fill("phones", phones.map(({ id, name, paired }) => {
+    const title = `Unpair ${name} (${paired})`;
+    let pressedAt = -Infinity, timer = null;
+    return element("button", {
+      id: `phone=${id}`,
+      "data-no-scan": "",
+      onclick({ target }) {
+        const waited = performance.now() - pressedAt;
+        if (waited > 1500 && waited < 8000) return request({ type: "revoke", phone: id });
+        [pressedAt, target.textContent] = [performance.now(), `Wait two seconds, and press again to unpair ${name}`];
+        clearTimeout(timer);
+        timer = setTimeout(() => { target.textContent = title; }, 8000);
+      },
+    }, title);
+  })),
 };

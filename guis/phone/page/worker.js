@@ -1,20 +1,12 @@
-// Keeps the page on the phone, so that it opens with no network and connects by Bluetooth.
-const FILES = ["./", "app.js", "links.js", "views.js", "scanning.js", "style.css", "icon.svg", "app.webmanifest"];
-const PATIENCE_MS = 3000;
+// Keeps the page on the phone, so that it opens at once with no network. What is new on the server serves the next time.
+const FILES = ["./", "app.js", "links.js", "views.js", "scanning.js", "awake.js", "style.css", "icon.svg", "app.webmanifest"];
 
-addEventListener("install", (event) => event.waitUntil(caches.open("craniux").then((cache) => cache.addAll(FILES))));
+// All files or none, so that no two versions mix.
+const renew = () => caches.open("craniux").then((cache) => cache.addAll(FILES.map((file) => new Request(file, { cache: "no-cache" }))));
 
-async function newestOrKept(request) {
-  const cache = await caches.open("craniux");
-  const kept = await cache.match(request, { ignoreSearch: true });
-  try {
-    const response = await fetch(request.url, kept ? { signal: AbortSignal.timeout(PATIENCE_MS) } : {});
-    if (!response.ok) return kept ?? response;
-    await cache.put(request, response.clone());
-    return response;
-  } catch {
-    return kept ?? Response.error();
-  }
-}
-
-addEventListener("fetch", (event) => event.respondWith(newestOrKept(event.request)));
+addEventListener("install", (event) => event.waitUntil(renew().then(() => skipWaiting())));
+// The page says when it has all its files.
+addEventListener("message", (event) => event.waitUntil(renew().catch(() => {})));
+addEventListener("fetch", (event) => event.respondWith(
+  caches.match(event.request, { ignoreSearch: true }).then((kept) => kept ?? fetch(event.request)),
+));
