@@ -21,18 +21,8 @@ settings.load_profile("quick")
 
 # Files that compute alternate with files that mostly wait, so that both cores are busy.
 _LONG_FILES = [
-    *(
-        "move_idle",
-        "lab_day",
-        "joint_faults",
-        "long_rest",
-        "lsl_faults",
-        "folder_failures",
-        "bad_electrodes",
-        "faults",
-        "phone_page",
-        "docs",
-    ),
+    *("web_extension", "move_idle", "lab_day", "joint_faults", "long_rest", "lsl_faults", "folder_failures"),
+    *("bad_electrodes", "faults", "phone_page", "docs", "phone_link", "writing", "writing_companion"),
     *("hosts", "bilateral_electrodes", "web_apps", "kept_work", "home_service", "realistic_simulators", "bench_faults"),
     *("velocity_decoders", "live_control", "speller", "windows_processes", "bench", "unminded_devices", "kernels"),
     *("researchers_engines", "between_runs", "imagery", "further_sources", "ssvep", "given_models"),

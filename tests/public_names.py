@@ -71,7 +71,9 @@ def engines():
 
 def session_keys():
     config = SessionConfig()
-    tables = {name: type(getattr(config, name)) for name in ("about", "limits", "network", "recorder", "evaluate")}
+    tables = {
+        name: type(getattr(config, name)) for name in ("about", "limits", "network", "realtime", "recorder", "evaluate")
+    }
     tables["protocol"] = inspect.get_annotations(SessionConfig)["protocol"].__args__[0]
     return [f"session {name}: {key}" for name, table in tables.items() for key in table.model_fields]
 

@@ -9,8 +9,9 @@ from craniux import CraniuxError, open_run, start_session
 from craniux.measuring import Measurement, Target
 from craniux.session.files import load_session
 
+from .contest import breakdown
 from .loads import SETTLING_BLOCKS, read_turn
-from .processing import PAPER_BLOCKS, breakdown
+from .processing import PAPER_BLOCKS
 from .response import probed_latencies
 
 _QUICK_SECONDS = 20.0

@@ -8,8 +8,8 @@ import numpy as np
 
 from craniux.measuring import Measurement, Target
 
+from .contest import take_turns
 from .loads import Craniux, intracortical_load, paper_load
-from .processing import take_turns
 
 
 def electrodes(folder: Path, full: bool) -> Measurement:

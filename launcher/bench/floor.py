@@ -1,83 +1,114 @@
-"""One process of the floor: an empty ZeroMQ ring with Craniux's payload, pacing and encryption, plus the kernel."""
+"""One process of the floor: the kernel, and then an empty ring of bare sockets that carries Craniux's payload.
 
+Within one Linux host they are Unix sockets, and the features go by shared memory. Otherwise they are plain TCP.
+"""
+
+import os
+import socket
+import struct
 import time
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import zmq
 
 from craniux import wire
-from craniux.transport import child
-from craniux.transport.network import Network, Socket
+from craniux.schema import Realtime
+from craniux.transport import child, realtime
+from craniux.transport.priority import favour_this_process
+from craniux.transport.shared_memory import SharedMemory
 
-# About what a control signal or feedback packs to.
-_SMALL_MESSAGE = bytes(160)
+if TYPE_CHECKING:
+    from .work import Work
+
+# About what a control signal or feedback packs to. It starts with the length of the features that follow.
+_MESSAGE = struct.Struct("<Q152x")
+_NO_FEATURES = _MESSAGE.pack(0)
+_WARM_UP_SECONDS = 0.001
 
 
-class _Source:
-    """It runs the load's own source, so that the kernel gets the same samples after the same work."""
+class _Hops:
+    """The socket that a process reads from, and the one that it writes to."""
 
-    def __init__(self, session: str, changes: dict[str, Any]) -> None:
-        from craniux.offline.local_ring import LocalRing
-        from craniux.session.files import load_session
+    def __init__(self, inbox: socket.socket, outbox: socket.socket) -> None:
+        self._inbox, self._outbox = inbox, outbox
+        self._shared = SharedMemory() if outbox.family != socket.AF_INET else None
+        self._room = memoryview(bytearray(1 << 22))
+        if not self._shared:
+            outbox.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
-        self._ring = LocalRing(load_session(session, changes), seed=1)
-        self._stage = self._ring.chains["acquisition"].of_kind("stage")[0].component
-        self.block_seconds = self._ring.producer.signal.block_seconds
+    def send(self, features: wire.Part = b"") -> None:
+        if not features:
+            self._outbox.sendall(_NO_FEATURES)
+        elif self._shared:
+            self._shared.write(0, [features])
+            self._outbox.sendall(_NO_FEATURES)
+        else:
+            self._outbox.sendall(_MESSAGE.pack(len(features)) + features)
 
-    def next_kernel(self) -> Callable[[], Any]:
-        """Make a block, and return the bare numerics for it."""
-        block, stage = self._ring.producer.read(), self._stage
-        assert block is not None
-        self._ring.producer.commit(block)
-        self._ring.chains["acquisition"].inputs.clear()
-        block.signal = block.signal.astype(float)
-        if not hasattr(stage, "window"):
-            return lambda: stage.process(block)
-        list(stage.window.advance(block.signal))
-        return lambda: stage.row()
+    def receive(self) -> None:
+        got = self._inbox.recv_into(self._room)
+        while 0 < got < _MESSAGE.size:
+            got += self._inbox.recv_into(self._room[got:])
+        if not got:
+            os._exit(0)
+        lacking = _MESSAGE.size + _MESSAGE.unpack_from(self._room)[0] - got
+        while lacking > 0:
+            lacking -= self._inbox.recv_into(self._room) or lacking
 
-    def take_turn(self, blocks: int, inbox: Socket, outbox: Socket) -> dict[str, Any]:
-        times = np.zeros((2, blocks))
-        due = time.perf_counter()
-        for number in range(blocks):
-            due += self.block_seconds
-            time.sleep(max(0.0, due - time.perf_counter()))
-            kernel = self.next_kernel()
-            began = time.perf_counter_ns()
-            features = kernel()
-            computed = time.perf_counter_ns()
-            outbox.send(features.tobytes() + _SMALL_MESSAGE)
-            inbox.recv()
-            times[:, number] = computed - began, time.perf_counter_ns() - computed
-        return {"loop": times.sum(axis=0) / 1e6, "kernel": times[0] / 1e6, "ring": times[1] / 1e6}
+
+def _take_turn(work: "Work", blocks: int, hops: _Hops) -> dict[str, Any]:
+    times = np.zeros((2, blocks))
+    work.begin_turn()
+    for number in range(blocks):
+        # As Craniux warms its ring up.
+        if (ahead := work.seconds_to_next_block() - _WARM_UP_SECONDS) > _WARM_UP_SECONDS:
+            time.sleep(ahead)
+            hops.send()
+            hops.receive()
+        block = work.next_block()
+        began = time.perf_counter_ns()
+        features = work.features(block)
+        computed = time.perf_counter_ns()
+        hops.send(features.ravel().view(np.uint8).data)
+        hops.receive()
+        times[:, number] = computed - began, time.perf_counter_ns() - computed
+    return {"loop": times.sum(axis=0) / 1e6, "kernel": times[0] / 1e6, "ring": times[1] / 1e6}
 
 
 def main() -> None:
+    favour_this_process()
     requests, answers = child.take_pipes()
 
     def next_request(answer: Any) -> Any:
         wire.write_frame(answers, wire.pack(answer))
         return wire.unpack(frame) if (frame := wire.read_frame(requests)) else None
 
-    setup = wire.unpack(wire.read_frame(requests) or b"")
-    network = Network(setup["key"], setup["address"])
-    inbox, port = network.listen(zmq.PULL)
-    wiring = next_request(port)
-    outbox = network.connect(zmq.PUSH, tuple(wiring["next"]))
+    host = wire.unpack(wire.read_frame(requests) or b"")["address"]
+    family = socket.AF_INET if host else socket.AF_UNIX
+    listener, outbox = socket.socket(family), socket.socket(family)
+    # With an empty name, Linux makes one up.
+    listener.bind((host, 0) if host else "")
+    listener.listen()
+    wiring = next_request(listener.getsockname())
+    outbox.connect(tuple(wiring["next"]) if host else wiring["next"])
+    next_request(None)
+    hops = _Hops(listener.accept()[0], outbox)
+    listener.close()
+    realtime.enter(Realtime(priority=wiring["priority"]))
     if not wiring["first"]:
         wire.write_frame(answers, wire.pack(None))
         child.exit_when_closed(requests)
         while True:
-            inbox.recv()
-            outbox.send(_SMALL_MESSAGE)
+            hops.receive()
+            hops.send()
+    from .work import Work
+
     answer = None
     while request := next_request(answer):
         if "session" in request:
-            source, answer = _Source(**request), None
+            work, answer = Work(**request), None
         else:
-            answer = source.take_turn(request["blocks"], inbox, outbox)
+            answer = _take_turn(work, request["blocks"], hops)
 
 
 if __name__ == "__main__":

@@ -1,19 +1,25 @@
 """The loads that are timed, and Craniux's own turn at one: paced and recorded, as any session is."""
 
+import json
+import subprocess
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from craniux import Array, Run, Session, open_run, start_session
+from craniux import Array, CraniuxError, Run, Session, open_run, start_session
 from craniux.engine.roles import ROLES
 from craniux.measuring import loop_times
 from craniux.messages.status import SessionStatus
 
 # After a pause, the first blocks pay for opening a run and for cold caches. No contender's are counted.
 SETTLING_BLOCKS = 3
+_SECONDS_TO_CLOSE = 1200
+_NAME_A_PYTHON = "Name the Python of an environment in which Craniux is installed, as in old/.venv/bin/python."
 
 
 @dataclass
@@ -39,9 +45,9 @@ def paper_load(channels: int, **hosts: str) -> Load:
     return Load("center-out", {**changes, **{f"{role}.host": host for role, host in hosts.items()}}, 40 / 1200)
 
 
-def intracortical_load() -> Load:
+def intracortical_load(channels: int = 1024) -> Load:
     """1024 channels at 30 kHz in 1 ms blocks, spike counts, a linear decoder and centre-out."""
-    changes = {"acquisition.channels": 1024, "acquisition.block_size": 30, "processing.engine": "linear"}
+    changes = {"acquisition.channels": channels, "acquisition.block_size": 30, "processing.engine": "linear"}
     return Load("spikes", {**changes, "protocol": "none", "processing.stages": []}, 0.001)
 
 
@@ -95,12 +101,47 @@ def read_turn(path: str | Path, first_blocks: int = SETTLING_BLOCKS) -> Turn:
     return turn
 
 
-class Craniux:
-    """A session that is suspended between its turns."""
+class OtherSession:
+    """A session of the Craniux that another Python has, with as much of a `Session` as a turn needs."""
 
-    def __init__(self, load: Load, folder: Path, shortcut: bool = True) -> None:
-        changes = {**load.changes, "network.shortcut": shortcut}
-        self.session = start_session(load.session, changes, out=folder / "runs", seed=1, suspended=True)
+    def __init__(self, python: str, name: str, changes: dict[str, Any], out: Path) -> None:
+        self._python = python
+        command = [python, "-P", str(Path(__file__).with_name("other_version.py"))]
+        if Path(python).is_dir():
+            raise CraniuxError(f"--against: {python} is a folder. {_NAME_A_PYTHON}")
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        try:
+            self._process = subprocess.Popen(command, text=True, **pipes)
+        except OSError as error:
+            raise CraniuxError(f"--against: {python} does not start ({error.strerror}). {_NAME_A_PYTHON}") from error
+        self._ask(name, changes, str(out))
+
+    def _ask(self, *request: Any) -> Any:
+        assert self._process.stdin and self._process.stdout
+        with suppress(OSError, ValueError):
+            print(json.dumps(request), file=self._process.stdin, flush=True)
+            return json.loads(self._process.stdout.readline())
+        self.close()
+        raise CraniuxError(f"--against: {self._python} runs no session of Craniux. {_NAME_A_PYTHON}")
+
+    def __getattr__(self, method: str) -> Any:
+        return partial(self._ask, method)
+
+    def close(self) -> None:
+        with suppress(OSError, ValueError):
+            self._process.communicate()
+
+
+class Craniux:
+    """A session that is suspended between its turns. It has these `changes` too, and may be another `python`'s."""
+
+    def __init__(self, load: Load, folder: Path, changes: dict[str, Any] | None = None, python: str = "") -> None:
+        changes, out = {**load.changes, **(changes or {})}, folder / "runs"
+        self.session = (
+            cast(Session, OtherSession(python, load.session, changes, out))
+            if python
+            else start_session(load.session, changes, out=out, seed=1, suspended=True)
+        )
         self._load = load
 
     def prepare(self, load: Load) -> None:
@@ -116,7 +157,12 @@ class Craniux:
 
     def closed_run(self) -> str:
         self.session.suspend()
-        return str(self.session.wait_for(lambda status: len(status["runs"]) == status["run"], 1200)["runs"][-1])
+        deadline = time.monotonic() + _SECONDS_TO_CLOSE
+        while len((status := self.session.status())["runs"]) < status["run"]:
+            if time.monotonic() > deadline or status["state"] == "stopped":
+                raise CraniuxError(f"The run was not closed. {status['cause']}")
+            time.sleep(0.1)
+        return str(status["runs"][-1])
 
     def close(self) -> None:
         self.session.close()

@@ -9,9 +9,10 @@ from craniux import CraniuxError
 from craniux.measuring import Measurement
 from craniux.session.hosts import own_address_toward, parse_address
 
+from .contest import Contenders, breakdown, compete
 from .lab import Lab, why_no_lab
 from .loads import Craniux, paper_load
-from .processing import PAPER_BLOCKS, PAPER_CHANNELS, Contenders, breakdown, compete
+from .processing import PAPER_BLOCKS, PAPER_CHANNELS
 from .response import latencies, refresh_intervals
 from .rivals import Floor
 

@@ -19,7 +19,7 @@ _COLUMNS = {
     "max_ms": "max",
     "missed": "missed",
 }
-_COLOURS = {"floor": "#8a8f98", "ezmsg": "#e69f00"}
+_COLOURS = {"floor": "#8a8f98", "ezmsg": "#e69f00", "timeflux": "#cc79a7", "other version": "#009e73"}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1f24; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccd } table { border-collapse: collapse; margin: 1rem 0 }
@@ -81,7 +81,7 @@ def _plot(measurement: Measurement) -> str:
         flierprops={"marker": ".", "markersize": 2, "rasterized": True},
     )
     for label, box in zip(times, boxes["boxes"], strict=True):
-        box.set_facecolor(_COLOURS.get(label.rpartition(" ")[2], "#56b4e9"))
+        box.set_facecolor(next((colour for name, colour in _COLOURS.items() if name in label), "#56b4e9"))
     axes.set_yticks(range(1, len(times) + 1), list(times), parse_math=False)
     if measurement.deadline_ms:
         axes.axvline(measurement.deadline_ms, color="#d55e00", linestyle="--")

@@ -13,10 +13,11 @@ import psutil
 from craniux import Array, Session, open_run, start_session
 from craniux.measuring import Measurement, Target, loop_times
 
+from .contest import median
 from .loads import Craniux, await_blocks, paper_load
-from .processing import median
 
 _COMMAND = [sys.executable, "-P", "-m", "craniux"]
+_WIDE = (2048, 4096, 8192)
 
 
 def _processes(session: Session) -> dict[str, psutil.Process]:
@@ -24,7 +25,7 @@ def _processes(session: Session) -> dict[str, psutil.Process]:
 
 
 def memory(folder: Path, full: bool) -> Measurement:
-    """Each process's memory at 64 channels, and again after ten times as long."""
+    """Each process's memory at 64 channels, again after ten times as long, and at thousands of channels."""
     load, blocks = paper_load(64), 9000 if full else 900
     readings = []
     with start_session(load.session, load.changes, out=folder / "runs", fast=True) as session:
@@ -32,6 +33,9 @@ def memory(folder: Path, full: bool) -> Measurement:
             await_blocks(session, last - session.status()["block"])
             readings.append({role: process.memory_info().rss / 1e6 for role, process in _processes(session).items()})
     early, late = readings
+    wide = {channels: _largest_process(folder, channels) for channels in _WIDE}
+    # From each count to the next, which has twice as many.
+    steps = [wide[2 * channels] - wide[channels] for channels in _WIDE[:-1]]
     seconds = round(blocks * load.block_seconds)
     return Measurement(
         "The paper's load, unpaced, in one run. Resident memory.",
@@ -39,12 +43,23 @@ def memory(folder: Path, full: bool) -> Measurement:
             f"{role} after {times * seconds} s (MB)": reading[role]
             for role in early
             for times, reading in ((1, early), (10, late))
-        },
+        }
+        | {f"largest process at {channels} channels (MB)": size for channels, size in wide.items()},
         targets=[
             Target("largest process (MB)", max(*early.values(), *late.values()), 300),
             Target("largest growth (ratio)", max(late[role] / early[role] for role in early), 1.1),
+            Target("memory for a further channel, above 4096 / below (ratio)", steps[1] / steps[0] / 2, 1.25),
         ],
     )
+
+
+def _largest_process(folder: Path, channels: int) -> float:
+    """Its own memory, paced. What it shares with the recorder comes and goes with the disk's speed."""
+    load = paper_load(channels)
+    with start_session(load.session, load.changes, out=folder / "runs") as session:
+        await_blocks(session, 90)
+        sizes = [process.memory_info() for process in _processes(session).values()]
+    return float(max(size.rss - getattr(size, "shared", 0) for size in sizes) / 1e6)
 
 
 def start(folder: Path, full: bool) -> Measurement:

@@ -1,6 +1,7 @@
-"""The floor and the peer, as the bench sees them: processes that wait for their turn."""
+"""The floor and the peers, as the bench sees them: processes that wait for their turn."""
 
 import subprocess
+import tempfile
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
@@ -8,8 +9,8 @@ from typing import Any
 import psutil
 
 from craniux import CraniuxError, wire
-from craniux.transport import child
-from craniux.transport.network import LOOPBACK, new_key
+from craniux.transport import child, shortcut
+from craniux.transport.network import LOOPBACK
 
 from .loads import SETTLING_BLOCKS, Load, Turn
 
@@ -36,15 +37,20 @@ class Rival:
     def __init__(self) -> None:
         self._processes: list[subprocess.Popen[bytes]] = []
 
+    def _start(self, module: str, *arguments: str) -> None:
+        self._processes.append(child.spawn(f"{__package__}.{module}", *arguments, environment=child.KEEP_MEMORY))
+
+    def _ask(self, request: dict[str, Any]) -> Any:
+        return ask(self._processes[0], request)
+
     def prepare(self, load: Load) -> None:
         changes = {key: value for key, value in load.changes.items() if not key.endswith(".host")}
-        ask(self._processes[0], {"session": load.session, "changes": changes})
+        self._ask({"session": load.session, "changes": changes})
         self.take_turn(round(0.5 / load.block_seconds))
 
     def take_turn(self, blocks: int) -> Turn:
         parts = {
-            name: times[SETTLING_BLOCKS:]
-            for name, times in ask(self._processes[0], {"blocks": blocks + SETTLING_BLOCKS}).items()
+            name: times[SETTLING_BLOCKS:] for name, times in self._ask({"blocks": blocks + SETTLING_BLOCKS}).items()
         }
         return Turn(parts.pop("loop"), parts)
 
@@ -54,28 +60,49 @@ class Rival:
 
 
 class Floor(Rival):
-    """`addresses` are those of the three processes, and `place` puts the start of each on its host."""
+    """Over TCP, `addresses` are those of the three processes, and `place` puts the start of each on its host."""
 
     def __init__(
         self,
-        addresses: tuple[str, ...] = (LOOPBACK,) * 3,
+        addresses: tuple[str, ...] = ("" if shortcut.AVAILABLE else LOOPBACK,) * 3,
         place: Callable[[int], AbstractContextManager[None]] = lambda number: nullcontext(),
+        priority: bool = False,
     ) -> None:
         super().__init__()
         for number in range(3):
             with place(number):
-                self._processes.append(child.spawn(f"{__package__}.floor"))
-        key = new_key()
-        ports = [
-            ask(process, {"key": key, "address": address})
-            for process, address in zip(self._processes, addresses, strict=True)
-        ]
+                self._start("floor")
+        ends = [ask(process, {"address": each}) for process, each in zip(self._processes, addresses, strict=True)]
         for number, process in enumerate(self._processes):
-            after = (number + 1) % 3
-            ask(process, {"next": [addresses[after], ports[after]], "first": number == 0})
+            ask(process, {"next": ends[(number + 1) % 3], "first": number == 0, "priority": priority})
+        for process in self._processes:
+            ask(process, {"accept": True})
 
 
 class Ezmsg(Rival):
     def __init__(self) -> None:
         super().__init__()
-        self._processes.append(child.spawn(f"{__package__}.peer"))
+        self._start("ezmsg_peer")
+
+
+class Timeflux(Rival):
+    """Its graphs never stop looking for messages, so they start late, and are frozen between their turns."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._folder = tempfile.TemporaryDirectory(prefix="craniux-")
+
+    def _ask(self, request: dict[str, Any]) -> Any:
+        if not self._processes:
+            self._start("timeflux_peer", self._folder.name)
+        head = psutil.Process(self._processes[0].pid)
+        for process in head.children():
+            process.resume()
+        answer = super()._ask(request)
+        for process in head.children():
+            process.suspend()
+        return answer
+
+    def close(self) -> None:
+        super().close()
+        self._folder.cleanup()

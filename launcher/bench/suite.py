@@ -34,11 +34,14 @@ DEFAULT_CASES = (
     "memory",
     "start",
 )
+_COMPARING = ("processing", "growth")
 
 Case = Callable[[Path, bool], Measurement]
 
 
-def choose(names: list[str], host: str, changes: dict[str, Any], seconds: float | None) -> dict[str, Case]:
+def choose(
+    names: list[str], host: str, changes: dict[str, Any], seconds: float | None, against: str = ""
+) -> dict[str, Case]:
     """Each name is a case, `all`, a preset or a session file. A case wins over a preset of its name."""
     from .certify import certify
 
@@ -49,13 +52,16 @@ def choose(names: list[str], host: str, changes: dict[str, Any], seconds: float 
     for name in [each for given in names or default for each in (everything if given == "all" else [given])]:
         if name in installed and not (name in registry.installed("preset") and (changes or seconds)):
             case = registry.load("bench", name)
-            cases[name] = partial(case, host=host) if name == "network" else case
+            options = {"host": host} if name == "network" else {"against": against} if name in _COMPARING else {}
+            cases[name] = partial(case, **options)
         elif name in registry.installed("preset") or Path(name).suffix:
             cases[name] = partial(certify, session=name, changes=changes, seconds=seconds)
         else:
             raise unknown("case or preset", name, [*installed, "all", *registry.installed("preset")])
     if (changes or seconds) and not any(getattr(case, "func", None) is certify for case in cases.values()):
         raise CraniuxError("--set and --seconds are for a session. Name one, as in: craniux bench my.toml")
+    if against and cases.keys().isdisjoint(_COMPARING):
+        raise CraniuxError("--against is for `processing` and `growth`. Name one of them.")
     return cases
 
 

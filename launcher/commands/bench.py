@@ -26,8 +26,11 @@ def bench(
     changes: SetOption = None,
     seconds: Annotated[float | None, typer.Option(min=0.1, help="How long a session is timed.")] = None,
     as_json: JsonOption = False,
+    against: Annotated[
+        str, typer.Option(metavar="PYTHON", help="Another installation of Craniux, to take turns with this one.")
+    ] = "",
 ) -> None:
-    """Time this machine, or a session on it. With no argument it takes about two minutes."""
+    """Time this machine, or a session on it. With no argument it takes about three minutes."""
     from craniux.engine import registry
     from craniux.places import replacing
 
@@ -43,7 +46,7 @@ def bench(
         if folder and not folder.is_dir():
             raise CraniuxError(f"There is no folder {folder}. Make it, or name another.")
     results, measurements = suite.run_cases(
-        suite.choose(names or [], host, parse_changes(changes), seconds), full, scratch
+        suite.choose(names or [], host, parse_changes(changes), seconds, against), full, scratch
     )
     if as_json:
         show(results, as_json)

@@ -1,5 +1,6 @@
 """That the bench measures what it says. No test here asks for any speed."""
 
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -9,35 +10,42 @@ import pytest
 from craniux import Block, Signal
 from craniux.engine.framework_side import framework_side
 from craniux.engines.stages.latency_probe import LatencyProbe
-from craniux.launcher.bench import processing, report, response, suite
+from craniux.launcher.bench import contest, report, response, suite
 from craniux.launcher.bench.loads import intracortical_load, paper_load
-from craniux.launcher.bench.rivals import Ezmsg, Floor
+from craniux.launcher.bench.rivals import Floor
 from craniux.measuring import Measurement, Target
-from tests.support import Datagrams, cli_json, need_module, refusal, write
+from tests.support import Datagrams, cli_json, need, refusal, write
 
 
 def test_craniux_and_the_floor_take_turns_and_the_parts_add_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(processing.importlib.util, "find_spec", lambda name: None)
-    with processing.contenders(paper_load(4), tmp_path) as everyone:
-        turns = processing.compete(everyone, paper_load(8), blocks=10, turn_blocks=10)
-        assert everyone["craniux"].session.describe("acquisition")[0]["values"]["channels"] == 8
-    assert [len(turn.times) for turn in turns.values()] == [10, 10]
+    monkeypatch.setattr(contest, "PEERS", {})
+    with contest.contenders(paper_load(4), tmp_path, against=sys.executable) as everyone:
+        turns = contest.compete(everyone, paper_load(8), blocks=10, turn_blocks=10)
+        for name in ("craniux", contest.OTHER_VERSION):
+            assert everyone[name].session.describe("acquisition")[0]["values"]["channels"] == 8
+    assert [len(turn.times) for turn in turns.values()] == [10, 10, 10]
     assert {"acquisition.ar-spectrum", "hop to application", "application"} < turns["craniux"].parts.keys()
     for turn in turns.values():
         np.testing.assert_allclose(sum(turn.parts.values())[:10], turn.times)
 
 
-def test_the_floor_counts_spikes_too():
+def test_another_version_that_is_none_is_refused():
+    assert "--against: nowhere/python does not start" in refusal("bench", "growth", "--against", "nowhere/python")
+    assert "is for `processing` and `growth`" in refusal("bench", "kernel", "--against", sys.executable)
+
+
+def test_the_floor_counts_spikes_too_and_runs_over_tcp():
     load = intracortical_load()
     load.changes["acquisition.channels"] = 8
-    with closing(Floor()) as floor:
+    with closing(Floor(("127.0.0.1",) * 3)) as floor:
         floor.prepare(load)
         assert (floor.take_turn(20).parts["kernel"] > 0).sum() == 20
 
 
-def test_the_peer_does_the_same_work():
-    need_module("ezmsg")
-    with closing(Ezmsg()) as peer:
+@pytest.mark.parametrize("name", contest.PEERS)
+def test_a_peer_does_the_same_work(name):
+    need(contest.is_installed(name), f"{name} is not installed")
+    with closing(contest.PEERS[name]()) as peer:
         peer.prepare(paper_load(4))
         times = peer.take_turn(5).times
     assert len(times) == 5

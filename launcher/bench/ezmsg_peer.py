@@ -1,4 +1,4 @@
-"""The peer: Craniux's own source, kernel, decoder and task as three ezmsg units, each in a process of its own.
+"""A peer: Craniux's own source, kernel, decoder and task as three ezmsg units, each in a process of its own.
 
 It has its fastest transport, shared memory. It records nothing, encrypts nothing and checks no value.
 """
@@ -15,23 +15,18 @@ import numpy as np
 import psutil
 from ezmsg.core.graphserver import GraphService
 
-from craniux import Block, wire
-from craniux.engine.framework_side import framework_side
-from craniux.offline.local_ring import LocalRing
-from craniux.session.files import load_session
+from craniux import wire
 from craniux.transport import child
 from craniux.transport.network import LOOPBACK
 
-
-def _ring(load: dict[str, Any]) -> LocalRing:
-    return LocalRing(load_session(load["session"], load["changes"]), seed=1)
+from .work import Work
 
 
 class Acquire(ez.Unit):
     """It runs in the main process, which has the pipes to the bench."""
 
     FEEDBACK = ez.InputStream(Any)
-    FEATURES = ez.OutputStream(Any, buf_size=1 << 20, num_buffers=8)
+    FEATURES = ez.OutputStream(Any, buf_size=1 << 21, num_buffers=8)
 
     async def initialize(self) -> None:
         self._answered = asyncio.Event()
@@ -52,22 +47,15 @@ class Acquire(ez.Unit):
         while frame := await asyncio.to_thread(wire.read_frame, requests):
             request, times = wire.unpack(frame), []
             if "session" in request:
-                ring = _ring(request)
-                stage = ring.chains["acquisition"].of_kind("stage")[0].component
+                work = Work(**request)
                 yield self.FEATURES, request
                 await self._answer()
-            due = time.perf_counter()
+            work.begin_turn()
             for _ in range(request.get("blocks", 0)):
-                due += ring.producer.signal.block_seconds
-                # The event loop's own timer is too coarse for blocks of 1 ms.
-                time.sleep(max(0.0, due - time.perf_counter()))
-                block = ring.producer.read()
-                assert block is not None
-                ring.producer.commit(block)
-                ring.chains["acquisition"].inputs.clear()
+                # It sleeps by itself, since the event loop's timer is too coarse for blocks of 1 ms.
+                block = work.next_block()
                 began = time.perf_counter_ns()
-                block.signal = block.signal.astype(float)
-                yield self.FEATURES, (block.index, block.samples, block.rate, stage.process(block), self._feedback)
+                yield self.FEATURES, (block.index, block.samples, block.rate, work.features(block), self._feedback)
                 await self._answer()
                 times.append(self._done - began)
             wire.write_frame(answers, wire.pack({"loop": np.array(times) / 1e6}))
@@ -82,14 +70,8 @@ class Decode(ez.Unit):
     @ez.publisher(CONTROL)
     async def decode(self, message: Any) -> AsyncGenerator[Any, None]:
         if isinstance(message, dict):
-            self._chain = _ring(message).chains["processing"]
-            yield self.CONTROL, message
-            return
-        index, samples, rate, rows, feedback = message
-        block = Block(rows, index, samples=samples, rate=rate, feedback=feedback)
-        block.features = rows[-1].ravel() if len(rows) else self._chain.held
-        self._chain.engine.process(block)
-        yield self.CONTROL, (index, samples, rate, self._chain.engine.control)
+            self._work = Work(**message)
+        yield self.CONTROL, message if isinstance(message, dict) else self._work.decode(*message)
 
 
 class Apply(ez.Unit):
@@ -100,11 +82,8 @@ class Apply(ez.Unit):
     @ez.publisher(FEEDBACK)
     async def apply(self, message: Any) -> AsyncGenerator[Any, None]:
         if isinstance(message, dict):
-            self._task = _ring(message).chains["application"].engine
-        else:
-            index, samples, rate, control = message
-            self._task.process(Block(index=index, samples=samples, rate=rate, values={"control": control}))
-        yield self.FEEDBACK, framework_side(self._task).take_produced()
+            self._work = Work(**message)
+        yield self.FEEDBACK, {} if isinstance(message, dict) else self._work.apply(*message)
 
 
 class _GiveUp(logging.Handler):
