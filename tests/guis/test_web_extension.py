@@ -166,9 +166,9 @@ def subject(lab):
     subject = Subject(lab)
     yield subject
     subject.views.close()
-    # Playwright's own closing never returns for a page that is just loading itself again.
     (worker,) = lab.browser.service_workers
-    worker.evaluate("async () => chrome.tabs.remove((await chrome.tabs.query({})).slice(1).map(({id}) => id))")
+    # Under playwright, the closing of a tab that is just loading may never end, so it is not waited for.
+    worker.evaluate("async () => (await chrome.tabs.query({})).slice(1).forEach(({id}) => chrome.tabs.remove(id))")
 
 
 def test_the_subject_searches_a_site_comes_back_from_a_broken_link_and_saves_a_letter(lab, subject):
@@ -222,13 +222,14 @@ def test_a_frame_of_another_site_its_dialogs_and_an_inner_panel(subject):
     subject.until(lambda: "falsetrue" in page.frames[1].content())
 
 
-def test_a_page_that_changes_or_loads_itself_without_end_strands_nobody(subject):
+def test_a_page_that_changes_or_loads_itself_without_end_strands_nobody(subject, monkeypatch):
     subject.visits("/restless")
     subject.chooses("Steady")
     subject.page("/found")
     subject.visits("/again")
     subject.page("panel.html").get_by_text("keeps loading itself").wait_for()
     subject.sees("Address or search", "Help")
+    monkeypatch.setitem(PAGES, "/again", "<title>Still</title>")
     subject.visits("/drawing.svg")
     subject.chooses("Menu")
 
