@@ -177,7 +177,7 @@ class Stepper:
         return BlockAnswer(block.index, wire.pack(block.values), block.envelope)
 
     def _collect(self, slot: Slot, block: Block) -> None:
-        produced, slot.side.produced = slot.side.produced, {}
+        produced = slot.side.take_produced()
         if slot.prefix:
             produced = {slot.prefix + name: value for name, value in produced.items()}
         self.produced |= produced

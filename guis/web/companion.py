@@ -21,6 +21,14 @@ _TOKEN = re.compile(r"[A-Za-z0-9_-]{16,128}")
 _ORIGIN = re.compile(r"https?://(\[[0-9a-f:]+\]|[a-z0-9.-]+)(:\d{1,5})?")
 
 
+def _titled_address(key: str, given: str) -> dict[str, str]:
+    """Raises `CraniuxError` unless it ends in a site's address."""
+    title, _, url = given.strip().rpartition(" ")
+    if not re.match(r"https?://[^/]", url):
+        raise CraniuxError(f"companions.web.{key}: '{given:.100}' must end in an address that starts with https://.")
+    return {"title": title.strip() or url.split("/")[2], "url": url}
+
+
 class WebServer(Companion):
     """Serves the dashboard and a lab's own pages to a browser, for the `web-pages` application."""
 
@@ -63,21 +71,11 @@ class WebServer(Companion):
             allowed.add(origin.removesuffix(":443" if origin.startswith("https") else ":80"))
         return allowed
 
-    def _bookmarks(self) -> list[dict[str, str]]:
-        found = []
-        for given in [*self.bookmarks, self.search]:
-            title, _, url = given.strip().rpartition(" ")
-            if not re.match(r"https?://[^/]", url):
-                key = "search" if given is self.search else "bookmarks"
-                raise CraniuxError(
-                    f"companions.web.{key}: '{given:.100}' must end in an address that starts with https://."
-                )
-            found.append({"title": title.strip() or url.split("/")[2], "url": url})
-        return found[:-1]
-
     def _offer_extension(self, url: str) -> Path:
         folder = Path(self.extension) if self.extension else user_folder() / "browser-extension"
-        settings = {"origins": sorted(self._allowed_origins()), "bookmarks": self._bookmarks(), "search": self.search}
+        bookmarks = [_titled_address("bookmarks", each) for each in self.bookmarks]
+        _titled_address("search", self.search)
+        settings = {"origins": sorted(self._allowed_origins()), "bookmarks": bookmarks, "search": self.search}
         try:
             if folder.is_dir() and any(folder.iterdir()) and not (folder / "session.json").exists():
                 raise OSError(0, "it holds other files")

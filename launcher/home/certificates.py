@@ -71,7 +71,7 @@ class Certificates:
 
     def __init__(self, home: Home) -> None:
         self._home, folder = home, home.folder / "private"
-        self.server_file, path = folder / "server.pem", folder / "authority.pem"
+        self.server_file, path = home.own_certificate, folder / "authority.pem"
         self._made_for: object = None
         try:
             folder.mkdir(mode=0o700, exist_ok=True)

@@ -41,7 +41,7 @@ class Links(threading.Thread):
         self.problems: dict[str, str] = {}
         if home.has_own_authority:
             # Without the file the server offers no link at all, and never a plain one.
-            self._setup |= dict.fromkeys(("certificate", "key"), str(home.folder / "private" / "server.pem"))
+            self._setup |= dict.fromkeys(("certificate", "key"), str(home.own_certificate))
             self.renew_certificate()
 
     def renew_certificate(self) -> None:

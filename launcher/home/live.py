@@ -23,8 +23,9 @@ class LiveView:
             self.close()
             self._session = session
             self._views = [ViewSubscriber(session, role) for role in ("processing", "application")] if session else []
-        for views in self._views if status else ():
-            assert status is not None
+        if not status:
+            return
+        for views in self._views:
             views.follow(status)
             for view in views.take():
                 self._values |= view["values"]
@@ -34,7 +35,8 @@ class LiveView:
         if not is_running:
             self._values = {}
         is_unheard = is_output_unheard(status)
-        grasp = "open" if is_opening else self._values.get("grasp", "stop") if has_output and not is_unheard else "stop"
+        decoded = self._values.get("grasp", "stop") if has_output and not is_unheard else "stop"
+        grasp = "open" if is_opening else decoded
         # Views may drop, and a move just before a stop would then be missed.
         results = status["results"] if status else {}
         moves, self._moves = self._moves, results.get("moves", self._moves)

@@ -67,6 +67,11 @@ class Home:
         return self.folder / "runs"
 
     @property
+    def own_certificate(self) -> Path:
+        """With its key, as the service's own authority issues it."""
+        return self.folder / "private" / "server.pem"
+
+    @property
     def has_own_authority(self) -> bool:
         """Whether the service makes its own certificates. On loopback a link is private without."""
         phone, is_loopback = self.phone, self.phone.address == "localhost"
