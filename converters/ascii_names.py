@@ -3,7 +3,7 @@
 import logging
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from craniux.errors import listing
 from craniux.recording.annotations import distinct_names
@@ -17,9 +17,13 @@ def in_ascii(text: str) -> str:
     return re.sub(r"[^ -~]", "_", bare.replace("μ", "u"))
 
 
-def channel_names(names: Sequence[str], longest: int) -> list[str]:
-    """Distinct names in ASCII. It says which had to change."""
-    legal = distinct_names(names, lambda name: in_ascii(name).strip() or "_", longest)
+def channel_names(names: Sequence[str], longest: int, allowed: Callable[[str], str] = str) -> list[str]:
+    """Distinct names in ASCII."""
+    return distinct_names(names, lambda name: allowed(in_ascii(name).strip()) or "_", longest)
+
+
+def told(names: Sequence[str], legal: list[str]) -> list[str]:
+    """The `legal` names, after saying which had to change."""
     if renamed := [f"'{old}' is '{new}'" for old, new in zip(names, legal, strict=True) if old != new]:
-        log.warning("A channel's name can have %d ASCII characters in this format, so %s.", longest, listing(renamed))
+        log.warning("This format cannot hold every channel's name, so %s.", listing(renamed))
     return legal

@@ -1,6 +1,8 @@
 """A run as Neurodata Without Borders, through pynwb."""
 
 import datetime
+import json
+import logging
 import math
 import re
 import uuid
@@ -10,10 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from craniux.errors import require
+from craniux.engine.block import Array
+from craniux.errors import listing, require
 from craniux.recording.annotations import distinct_names, start_time
+from craniux.recording.channels import bad_channels, electrode_faults
 from craniux.recording.columns import storable, to_json
-from craniux.recording.run import Run, Variable
+from craniux.recording.run import Event, Run, Variable
+from craniux.recording.trials import column_of
+from craniux.schema import SubjectDetails
 from craniux.signals import VOLTS
 
 from .streaming import Progress, Rows, descriptions, event_table
@@ -25,6 +31,10 @@ hdmf = require("hdmf", "convert")
 _NO_DATE = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _MOST_DIMENSIONS = 4
 _CHUNK_VALUES = 1 << 17
+# NWB's best practices ask that a larger array be compressed, and take a lower rate for a mistake.
+_LARGEST_UNCOMPRESSED, _LOWEST_RATE = 20e9, 0.01
+_EVEN_SECONDS = 1e-8
+_MOST_DATA_COLUMNS = 64
 # A table has members of these names.
 _TABLE_WORDS = (
     "id",
@@ -38,6 +48,8 @@ _TABLE_WORDS = (
     "fields",
     "children",
 )
+
+log = logging.getLogger("craniux")
 
 
 class _Pieces(hdmf.data_utils.AbstractDataChunkIterator):  # type: ignore[name-defined,misc]
@@ -73,6 +85,13 @@ class _Pieces(hdmf.data_utils.AbstractDataChunkIterator):  # type: ignore[name-d
         return self._rows.shape
 
 
+def _stored(rows: Rows) -> Any:
+    if rows.dtype is None or len(rows.shape) > _MOST_DIMENSIONS:
+        return _texts(rows)
+    is_large = math.prod(rows.shape) * rows.dtype.itemsize > _LARGEST_UNCOMPRESSED
+    return pynwb.H5DataIO(_Pieces(rows), compression="gzip", compression_opts=1) if is_large else _Pieces(rows)
+
+
 def to_nwb(run: Run, path: Path, progress: Progress) -> None:
     """Every variable and control as a time series, with tables of the trials, events and blocks."""
     about = run.attributes
@@ -82,7 +101,7 @@ def to_nwb(run: Run, path: Path, progress: Progress) -> None:
         session_start_time=start_time(run) or _NO_DATE,
         session_id=about.get("session_id"),
         experimenter=about["investigators"] or None,
-        subject=pynwb.file.Subject(subject_id=about["subject"]) if "subject" in about else None,
+        subject=_subject(run),
         notes=to_json(about),
     )
     if len(run.raw):
@@ -93,19 +112,64 @@ def to_nwb(run: Run, path: Path, progress: Progress) -> None:
         for name, variable in zip(_names(variables), variables.values(), strict=True):
             module.add(_series(name, variable, Rows(variable, progress), section == "controls"))
     if len((trials := run.trials())["start_time"]):
-        nwb.trials = _intervals("trials", "The task's trials.", trials)
-    events = event_table(run)
-    starts = events.pop("time")
-    times = {"start_time": starts, "stop_time": starts + events["duration"] / run.rate}
+        nwb.trials = _intervals("trials", "The task's trials.", trials, run.rate)
     blocks = {"start_time": run.times_of(run.blocks), "stop_time": run.times_of(run.blocks, end=True)}
     for name, meaning, table in (
-        ("run_events", "Markers, stimuli, commands, gaps and faults.", times | events),
+        ("run_events", "Markers, stimuli, commands, gaps and faults. `duration` is in samples.", _events(run)),
         ("blocks", "The blocks of the ring.", blocks | run.timing),
     ):
         if len(table["start_time"]):
-            nwb.add_time_intervals(_intervals(name, meaning, table))
+            nwb.add_time_intervals(_intervals(name, meaning, table, run.rate))
     with pynwb.NWBHDF5IO(path, "w") as file:
         file.write(nwb)
+
+
+def _subject(run: Run) -> Any:
+    about = run.attributes
+    if missing := [name for name in SubjectDetails.model_fields if not about.get(name)]:
+        flags = " ".join(f"--{name} ..." for name in missing)
+        log.warning(
+            "NWB's checks ask for the subject's %s, which %s lacks. Add %s", listing(missing), run.path.name, flags
+        )
+    ages = [each if each[0] == "P" else f"P{each}Y" for each in about.get("age", "").split("-") if each]
+    return pynwb.file.Subject(
+        subject_id=about.get("subject", "anonymous").replace("/", "_"),
+        age="/".join(ages) or None,
+        sex=about.get("sex") or None,
+        species=about.get("species") or None,
+    )
+
+
+def _events(run: Run) -> dict[str, Any]:
+    """A cell holds no table, so each name in the events' `data` is a column."""
+    events = run.events()
+    if len(events) > 1 and events[0].sample == events[-1].sample and len(run.blocks):
+        # Intervals that all start together are taken for a mistake.
+        events.append(Event(int(run.blocks[-1]), len(run.raw), 0, "end", "", "The run ends.", {}))
+    table = event_table(run, events)
+    starts, data = table.pop("time"), table.pop("data")
+    names = list(dict.fromkeys(name for each in data for name in each))
+    table |= {f"data_{name}": column_of([each.get(name) for each in data]) for name in names[:_MOST_DATA_COLUMNS]}
+    if others := set(names[_MOST_DATA_COLUMNS:]):
+        table["data_others"] = [{name: value for name, value in each.items() if name in others} for each in data]
+    table["text"] = [*map(_as_table, table["text"])]
+    return {"start_time": starts, "stop_time": starts + table["duration"] / run.rate} | table
+
+
+def _as_table(text: str) -> Any:
+    """The text of a trial, and of some other events, is a JSON object."""
+    try:
+        return json.loads(text) if text.startswith("{") else text
+    except (ValueError, RecursionError):
+        return text
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{name}: {_in_words(item)}" for name, item in value.items())
+    if isinstance(value, list) and "{" in to_json(value):
+        return ", ".join(f"({_in_words(item)})" for item in value)
+    return "" if value is None else value if isinstance(value, str) else to_json(value)
 
 
 def _names(names: Iterable[str], reserved: Iterable[str] = ()) -> list[str]:
@@ -123,7 +187,7 @@ def _raw(nwb: Any, run: Run, progress: Progress) -> Any:
         # Only an electrical series has a factor for each channel, so differing factors are applied here.
         alike = len(set(scale)) == 1
         return pynwb.TimeSeries(
-            data=_Pieces(Rows(run.raw, progress, None if alike else scale)),
+            data=_stored(Rows(run.raw, progress, None if alike else scale)),
             conversion=float(scale[0]) if alike else 1.0,
             unit=(run.unit or "n/a") if len(set(run.channel_units)) == 1 else "see comments",
             comments=to_json({"channel_names": run.channels, "channel_units": run.channel_units}),
@@ -133,17 +197,18 @@ def _raw(nwb: Any, run: Run, progress: Progress) -> Any:
     device = nwb.create_device(name="source", description="The acquisition engine of Craniux.")
     group = nwb.create_electrode_group("channels", "The source's channels.", "unknown", device)
     nwb.add_electrode_column("channel_name", "The name in the run.")
+    nwb.add_electrode_column("why_bad", "Empty unless it was unusable for over a tenth of the run.")
+    bad = bad_channels(run, electrode_faults(run))
     if placed := np.isfinite(run.positions).any():
         nwb.add_electrode_column("head_position", "To the right ear, the nose and the top, on a head of radius 1.")
     for name, at in zip(run.channels, run.positions.tolist(), strict=True):
-        nwb.add_electrode(
-            group=group, location="unknown", channel_name=name, **({"head_position": at} if placed else {})
-        )
+        position = {"head_position": at} if placed else {}
+        nwb.add_electrode(group=group, location="unknown", channel_name=name, why_bad=bad.get(name, ""), **position)
     volts = scale * [VOLTS[unit] for unit in run.channel_units]
     factors = {"conversion": float(volts[0])} if len(set(volts)) == 1 else {"channel_conversion": volts}
     electrodes = nwb.create_electrode_table_region(list(range(len(run.channels))), "Every channel.")
     return pynwb.ecephys.ElectricalSeries(
-        data=_Pieces(Rows(run.raw, progress)),
+        data=_stored(Rows(run.raw, progress)),
         electrodes=electrodes,
         description="The source's samples.",
         **factors,
@@ -152,26 +217,45 @@ def _raw(nwb: Any, run: Run, progress: Progress) -> Any:
 
 
 def _series(name: str, variable: Variable, rows: Rows, is_control: bool) -> Any:
-    about = descriptions(variable)
-    plain = rows.dtype is not None and len(rows.shape) <= _MOST_DIMENSIONS
+    """A table for what NWB's checks take for a mistake in a series: fewer rows than columns, or a very low rate."""
+    about, times, data = descriptions(variable), variable.times, _stored(rows)
+    unit, meaning, rate = about.pop("unit") or "n/a", about.pop("help", "") or name, _even_rate(times)
+    comments = to_json({"name": variable.key, **about})
+    if (not isinstance(data, list) and len(rows) < max(rows.shape)) or 0 < rate < _LOWEST_RATE:
+        columns = [
+            hdmf.common.VectorData(name="time", description="In seconds.", data=times),
+            hdmf.common.VectorData(name="value", description=f"Unit: {unit}. {comments}", data=data),
+        ]
+        return hdmf.common.DynamicTable(name=name, description=meaning, columns=columns, id=np.arange(len(rows)))
     return pynwb.TimeSeries(
         name=name,
-        data=_Pieces(rows) if plain else _texts(rows),
-        timestamps=variable.times,
-        unit=about.pop("unit") or "n/a",
-        description=about.pop("help", "") or name,
-        comments=to_json({"name": variable.key, **about}),
+        data=data,
+        unit=unit,
+        description=meaning,
+        comments=comments,
         continuity="step" if is_control else None,
+        **({"starting_time": float(times[0]), "rate": rate} if rate else {"timestamps": times}),
     )
 
 
-def _intervals(name: str, meaning: str, table: dict[str, Any]) -> Any:
+def _even_rate(times: Array) -> float:
+    """0 unless they are evenly spaced."""
+    steps = np.diff(times)
+    is_even = len(steps) > 1 and steps[0] > _EVEN_SECONDS and np.ptp(steps) < _EVEN_SECONDS
+    return float(len(steps) / (times[-1] - times[0])) if is_even else 0.0
+
+
+def _intervals(name: str, meaning: str, table: dict[str, Any], rate: float) -> Any:
+    """An interval must have a length, so an instant lasts one sample."""
+
     def data(values: Any) -> Any:
         numbers = isinstance(values, np.ndarray)
         if not numbers and all(isinstance(each, list) and len(each) == len(values[0]) > 0 for each in values):
             numbers = all(isinstance(item, int | float) for each in values for item in each)
-        return np.asarray(values) if numbers else _texts(values)
+        return np.asarray(values) if numbers else _texts(map(_in_words, values))
 
+    starts, stops = table["start_time"], table["stop_time"]
+    table = table | {"stop_time": np.where(stops > starts, stops, starts + 1 / rate)}
     columns = [
         hdmf.common.VectorData(name=column, description=original, data=data(values))
         for column, (original, values) in zip(_names(table, _TABLE_WORDS), table.items(), strict=True)

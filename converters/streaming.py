@@ -1,6 +1,7 @@
 """Reading a run in pieces, so that memory does not grow with its length.
 
-An entry point of `craniux.converters` is a function of an open run, the path to write and a `Progress`.
+An entry point of `craniux.converters` is a function of an open run, the path to write and a `Progress`. It is also
+given those of the options `channel_type` and `all_events` that it takes.
 """
 
 import math
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.recording.run import Run, Variable
+from craniux.recording.run import Event, Run, Variable
 
 Progress = Callable[[int], None]
 """It is given the count of numbers that were just read."""
@@ -57,8 +58,8 @@ def descriptions(variable: Variable) -> dict[str, Any]:
     }
 
 
-def event_table(run: Run) -> dict[str, Any]:
-    events = run.events()
+def event_table(run: Run, events: list[Event] | None = None) -> dict[str, Any]:
+    events = run.events() if events is None else events
     numbers = {name: np.array([getattr(each, name) for each in events], np.int64) for name in ("block", "sample")}
     return {
         **numbers,

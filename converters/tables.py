@@ -35,13 +35,15 @@ def to_csv(run: Run, path: Path, progress: Progress) -> None:
         for key, each in run.controls.items()
         for block, time, value in zip(each.blocks, each.times, each.values, strict=True)
     ]
-    _write(path / "controls.csv", ["block", "time", "name", "value", "unit"], sorted(changes, key=lambda row: row[0]))
+    write_table(
+        path / "controls.csv", ["block", "time", "name", "value", "unit"], sorted(changes, key=lambda row: row[0])
+    )
     for name, table in (("events", event_table(run)), ("trials", run.trials()), ("timing", run.timing)):
-        _write(path / f"{name}.csv", list(table), zip(*table.values(), strict=True))
-    _write(path / "metadata.csv", ["name", "value"], {**run.attributes, "rate": run.rate}.items())
+        write_table(path / f"{name}.csv", list(table), zip(*table.values(), strict=True))
+    write_table(path / "metadata.csv", ["name", "value"], {**run.attributes, "rate": run.rate}.items())
     described = [(key, files[key], each.unit, descriptions(each).get("help")) for key, each in run.sampled.items()]
     channels = [(name, "raw.csv", unit, "") for name, unit in zip(run.channels, run.channel_units, strict=True)]
-    _write(path / "variables.csv", ["name", "file", "unit", "help"], [*described, *channels])
+    write_table(path / "variables.csv", ["name", "file", "unit", "help"], [*described, *channels])
 
 
 def cell(value: Any) -> Any:
@@ -65,7 +67,7 @@ def _table(path: Path, header: Sequence[str]) -> Iterator[IO[str]]:
         yield file
 
 
-def _write(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     with _table(path, header) as file:
         csv.writer(file).writerows(map(cell, row) for row in rows)
 
@@ -91,7 +93,7 @@ def _write_raw(path: Path, run: Run, progress: Progress) -> None:
 def _write_variable(path: Path, variable: Variable, progress: Progress) -> None:
     values, blocks, times = Rows(variable, progress), variable.blocks, variable.times
     if values.dtype is None:
-        _write(path, ["block", "time", "value"], zip(blocks, times, values, strict=True))
+        write_table(path, ["block", "time", "value"], zip(blocks, times, values, strict=True))
         return
     with _table(path, ["block", "time", *_column_names(variable, values.shape[1:])]) as file:
         for first, rows in values.pieces(max(1, _PIECE_VALUES // math.prod(values.shape[1:]))):

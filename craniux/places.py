@@ -21,10 +21,13 @@ def second_places() -> list[Path]:
     return [user_folder().absolute() / "rescued", Path(tempfile.gettempdir()) / f"craniux-rescued{user}"]
 
 
+def subject_stem(subject: str) -> str:
+    return re.sub(r"[^\w-]+", "_", subject).strip("_-")[:48] or "subject"
+
+
 def run_stem(subject: str, session: int) -> str:
     """How the names of a session's files begin, as in `P07_S001`."""
-    code = re.sub(r"[^\w-]+", "_", subject).strip("_-")[:48] or "subject"
-    return f"{code}_S{session:03}"
+    return f"{subject_stem(subject)}_S{session:03}"
 
 
 @contextmanager

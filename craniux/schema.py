@@ -1,10 +1,15 @@
 """The fixed tables of a session file. An engine's parameters are checked by its own declarations."""
 
+import re
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from craniux.errors import CraniuxError, unknown
+
+_AGE = r"[0-9]{1,4}(\.[0-9]{1,6})?|P(?=[0-9])([0-9]{1,3}Y)?([0-9]{1,4}M)?([0-9]{1,4}W)?([0-9]{1,5}D)?"
+_OLDEST = 130
+_SEXES = ("female", "male", "other", "unknown")
 
 
 def as_list(value: Any) -> Any:
@@ -28,11 +33,43 @@ Names = Annotated[list[str], BeforeValidator(as_list)]
 Changes = Annotated[dict[str, Any], BeforeValidator(flattened)]
 
 
+def _as_age(typed: str) -> str:
+    """Years, or an ISO 8601 duration such as P6M; or a range of two, with a dash between."""
+    ends = [each.strip() for each in re.split("[-–/]", typed.upper().replace(",", "."))]
+    if typed.strip() and not (len(ends) <= 2 and all(re.fullmatch(_AGE, each) for each in ends)):
+        raise ValueError("give the years, as in 34 or 30-39, or a duration, as in P18M")
+    if any(each[:1].isdigit() and float(each) > _OLDEST for each in ends):
+        raise ValueError("give the age in years, and not the year of birth")
+    return "-".join(ends)
+
+
+def _as_sex(typed: str) -> str:
+    if (word := typed.strip().casefold()) and word not in (*_SEXES, *(each[0] for each in _SEXES)):
+        raise ValueError("give F, M, O for other, or U for unknown")
+    return word[:1].upper()
+
+
+def _as_species(typed: str) -> str:
+    name = " ".join(typed.split()).capitalize()
+    name = {"Human": "Homo sapiens"}.get(name, name)
+    if name and not re.fullmatch("[A-Z][a-z]+ [a-z]+", name):
+        raise ValueError("give human, or a Latin name, as in Macaca mulatta")
+    return name
+
+
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
 
 
-class About(Table):
+class SubjectDetails(Table):
+    """What NWB and BIDS ask about a subject. Each is empty if it is not known."""
+
+    age: Annotated[str, AfterValidator(_as_age)] = ""
+    sex: Annotated[str, AfterValidator(_as_sex)] = ""
+    species: Annotated[str, AfterValidator(_as_species)] = ""
+
+
+class About(SubjectDetails):
     """The keys at the top of the file."""
 
     description: str = ""

@@ -15,6 +15,7 @@ _FIRST = (
     "run",
     "ctl",
     "evaluate",
+    "study",
     "replay",
     "info",
     "convert",

@@ -1,6 +1,7 @@
 """Takes runs through a converter: each to a whole file or to none, and on past a bad one."""
 
 import glob
+import inspect
 import math
 import os
 import platform
@@ -12,25 +13,27 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from craniux.engine import registry
 from craniux.errors import CraniuxError, unknown
-from craniux.places import release_pages, sync_folder
+from craniux.places import release_pages, subject_stem, sync_folder
+from craniux.recording.annotations import distinct_names
 from craniux.recording.anonymous import AnonymousRun
+from craniux.recording.course import courses
 from craniux.recording.journal import SUFFIX
 from craniux.recording.run import Run
 from craniux.text import resolve_path
 
-from .terminal import printable
+from .subjects import GivenDetails
+from .terminal import printable, progress_bar
 
 # Any other format ends in its own name. CSV is a folder.
 _ENDINGS = {"mat73": ".mat", "fif": "_raw.fif", "csv": "_csv"}
-_RAW_ONLY = ("edf", "fif")
+_RAW_ONLY = ("edf", "fif", "bids")
 _WRITE_SECONDS = 0.25
 _STAGING = ".craniux-partial-"
 
@@ -118,14 +121,20 @@ def _check_free(target: Path, overwrite: bool) -> None:
 
 @dataclass
 class Batch:
-    """`written` and `failed` map each run to its export, or to why it has none."""
+    """`written` and `failed` map each run to its export, or to why it has none.
+
+    A converter gets those of the `options` that it takes. `details` wins over what a run says of its subject.
+    """
 
     format: str
     output: str = ""
     overwrite: bool = False
     anonymous: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+    details: GivenDetails = field(default_factory=GivenDetails)
     written: dict[str, str] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
+    courses: dict[str, str] = field(default_factory=dict)
     _interrupted: bool = False
 
     def run(self, given: Sequence[str]) -> None:
@@ -137,14 +146,18 @@ class Batch:
         several = len(runs) > 1 or resolve_path(given[0]).is_dir()
         if several and self._names_a_file() and self.output.lower().endswith(Path(f"x{self._ending}").suffix or ".csv"):
             raise CraniuxError(f"-o {self.output} names one file, but there are several runs. Give a folder.")
+        self.details.check([path for path, _ in runs])
+        first = resolve_path(given[0])
+        root = resolve_path(self.output) if self.output else (first if first.is_dir() else first.parent) / self.format
         for count, (path, subfolder) in enumerate(runs, 1):
             label = printable(f"[{count}/{len(runs)}] {path.name}")
             try:
                 with (AnonymousRun if self.anonymous else Run)(path) as run:
-                    target = self._target(run, subfolder, several)
-                    with staged(target, self.overwrite) as partial, self._bar(label, run) as progress:
-                        convert(run, partial, progress)
-                        progress(0)
+                    run.attributes |= self.details.of(path)
+                    if hasattr(convert, "place"):
+                        target = self._add_to_data_set(convert, run, root, label)
+                    else:
+                        self._write(convert, run, target := self._target(run, subfolder, several), label)
                     if not run.attributes.get("complete"):
                         label += " (it was not closed normally; `craniux info` says more)"
                 self.written[str(path)] = str(target)
@@ -154,6 +167,37 @@ class Batch:
                     raise KeyboardInterrupt from None
                 self.failed[str(path)] = _explain(path, error)
                 print(f"craniux: {printable(self.failed[str(path)])}", file=sys.stderr)
+
+    def write_courses(self, given: Sequence[str]) -> None:
+        """A page for each subject who has several runs in the given folders. It is renewed without being asked."""
+        if not (folders := [each for each in given if resolve_path(each).is_dir()]):
+            return
+        by_subject, _ = courses([path for path, _ in find_runs(folders)])
+        folder = resolve_path(self.output or folders[0])
+        names = distinct_names(by_subject, lambda subject: subject_stem(subject).lower())
+        for name, (subject, runs) in zip(names, by_subject.items(), strict=True):
+            if len(runs) > 1:
+                target = folder / f"{subject_stem(subject)}{name[len(subject_stem(subject)) :]}_course.html"
+                with staged(target, overwrite=True) as partial:
+                    registry.load("page", "course")(subject, runs, partial)
+                self.courses[subject] = str(target)
+
+    def _taken_by(self, function: Callable[..., Any]) -> dict[str, Any]:
+        return {name: value for name, value in self.options.items() if name in inspect.signature(function).parameters}
+
+    def _write(self, convert: Any, run: Run, target: Path, label: str) -> None:
+        with staged(target, self.overwrite) as partial, self._bar(label, run) as progress:
+            convert(run, partial, progress, **self._taken_by(convert))
+            progress(0)
+
+    def _add_to_data_set(self, convert: Any, run: Run, root: Path, label: str) -> Path:
+        target: Path = convert.place(run, root, **self._taken_by(convert.place))
+        if str(target) in self.written.values():
+            raise CraniuxError(f"{run.path} is a copy of a run that has just been exported, and is left out.")
+        convert.begin(run, root)
+        self._write(convert, run, target, label)
+        convert.enter(run, target)
+        return target
 
     def interrupt(self, *_: object) -> None:
         """A signal handler. It notes the signal too, since h5py can swallow the exception."""
@@ -188,14 +232,7 @@ class Batch:
         total = run.raw.size
         if self.format not in _RAW_ONLY:
             total += sum(len(each) * math.prod(np.shape(each[:0])[1:]) for each in run.sampled.values())
-        console = Console(stderr=True)
-        columns = (
-            TextColumn("{task.description}", markup=False),
-            BarColumn(),
-            TaskProgressColumn(),
-            TimeRemainingColumn(),
-        )
-        with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        with progress_bar() as bar:
             task = bar.add_task(label, total=total)
 
             def advance(values: int) -> None:

@@ -4,14 +4,17 @@ import json
 import logging
 import math
 import sys
-from collections.abc import Iterable, Mapping
-from typing import Annotated, Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from craniux.errors import CraniuxError
 
 from .completion import session_keys, session_names
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 SessionArgument = Annotated[
     str,
@@ -87,6 +90,27 @@ def _lines(table: dict[str, Any], indent: str) -> list[str]:
         elif value not in ("", [], {}):
             lines.append(f"{indent}{printable(key):<{width}}  {brief(value)}")
     return lines
+
+
+def aligned(rows: Sequence[Sequence[str]], to_the_left: Collection[int] = (0,)) -> list[str]:
+    """A table's lines. Most columns are set to the right, as figures are."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    fills = [str.ljust if place in to_the_left else str.rjust for place in range(len(widths))]
+    return [
+        "  ".join(fill(cell, width) for fill, cell, width in zip(fills, row, widths, strict=True)).rstrip()
+        for row in cells
+    ]
+
+
+def progress_bar() -> "Progress":
+    """On standard error, and only if that is a terminal."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
 
 
 class _StandardError(logging.Handler):

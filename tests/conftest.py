@@ -27,6 +27,7 @@ _LONG_FILES = [
     *("velocity_decoders", "live_control", "speller", "windows_processes", "bench", "unminded_devices", "kernels"),
     *("researchers_engines", "between_runs", "imagery", "further_sources", "ssvep", "given_models"),
     *("kept_paradigms", "cursor_electrodes", "html_report", "speller_panels", "cursor_sessions", "bilateral_sessions"),
+    *("study", "other_tools", "plans"),
 ]
 
 

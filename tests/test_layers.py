@@ -26,7 +26,7 @@ LAYERS = [
     "readers ring",
     "session",
     "offline",
-    "measuring",
+    "measuring study",
 ]
 
 

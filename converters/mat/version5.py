@@ -16,7 +16,7 @@ MOST_BYTES = 2**31 - 1
 """Of one variable, and a whole struct is one."""
 
 _FEW_COLUMNS, _BAND_BYTES = 1024, 16 << 20
-_INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18
+_INT8, _UINT16, _INT32, _UINT32, _MATRIX, _UTF16 = 1, 4, 5, 6, 14, 17
 _CELL, _STRUCT, _CHAR = 1, 2, 4
 _LOGICAL, _COMPLEX = 0x200, 0x800
 # The code of each class with its flags, and that of the type in which its numbers are stored.
@@ -51,10 +51,14 @@ def _array_header(flags: int, shape: tuple[int, ...], name: str) -> bytes:
 
 
 def _text(text: str, name: str) -> bytes:
-    # Octave cuts UTF-8 short, and SciPy cannot read the pairs that UTF-16 needs for the rarest characters.
-    code, encoding = (_UTF32, "utf-32-le") if max(text, default="") > "\uffff" else (_UTF16, "utf-16-le")
-    shape = (min(1, len(text)), len(text))
-    return _element(_MATRIX, _array_header(_CHAR, shape, name) + _element(code, text.encode(encoding, "replace")))
+    """A MATLAB character is a unit of UTF-16, so one beyond the basic plane counts twice.
+
+    The format lists UTF-8 and UTF-32 too, but Octave cuts the one short, and MATLAB does not load the other as it is.
+    SciPy refuses a whole file for one pair that is marked as UTF-16, so a text with pairs is marked as plain units.
+    """
+    units = text.encode("utf-16-le", "replace")
+    code, shape = _UINT16 if len(units) > 2 * len(text) else _UTF16, (min(1, len(text)), len(units) // 2)
+    return _element(_MATRIX, _array_header(_CHAR, shape, name) + _element(code, units))
 
 
 class _Writer:

@@ -13,6 +13,8 @@ from .version5 import header
 
 _CHUNK_BYTES = 1 << 20
 _REMEMBERED_TEXTS = 10_000
+# An attribute holds 64 kB, and each name takes 16 bytes of it.
+_MOST_LISTED_FIELDS = 4000
 
 
 class _Writer:
@@ -41,6 +43,12 @@ class _Writer:
 
     def _struct(self, group: h5py.Group, name: str, fields: dict[str, Any]) -> Any:
         node = group.create_group(name)
+        # It gives the fields their order. Each name is an array of single letters.
+        letters = np.empty(len(fields), h5py.vlen_dtype(np.dtype("S1")))
+        for place, field in enumerate(fields):
+            letters[place] = np.frombuffer(field.encode(), "S1")
+        if 0 < len(fields) <= _MOST_LISTED_FIELDS:
+            node.attrs["MATLAB_fields"] = letters
         for field, item in fields.items():
             self.value(node, field, item)
         return node

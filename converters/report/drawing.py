@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -53,7 +54,7 @@ def spread(items: Sequence[T], most: int) -> list[T]:
 
 
 def short(text: object, most: int = 24) -> str:
-    line = " ".join(str(text).split())
+    line = re.sub(r"[^\S\xa0]+", " ", str(text)).strip()
     return line if len(line) <= most else line[: most - 1] + "…"
 
 

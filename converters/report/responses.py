@@ -1,7 +1,7 @@
 """The signal averaged over like trials or stimuli: its power (the paper's figure 5a), or its shape."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,9 @@ import numpy as np
 from scipy import signal
 
 from craniux.engine.block import Array
+from craniux.errors import listing
 from craniux.recording.run import Run
+from craniux.recording.trials import conditions_of
 
 from . import spectra
 from .drawing import Chart, new_figure, short, spread
@@ -22,10 +24,18 @@ _RING = (5, 2, 1, 0, 3, 6, 7, 8)
 
 @dataclass
 class Conditions:
-    """The times at which each began. `seconds` is the usual length of one."""
+    """The times at which each began. `seconds` is the usual length of one, and `left_out` the rarest, if too many."""
 
     onsets: dict[Any, list[float]]
     seconds: float
+    left_out: list[Any]
+
+    def omissions(self, counts: Mapping[Any, int]) -> str:
+        """For a caption. `counts` is how many epochs of each were used."""
+        missing = [_name(label) for label in (*self.left_out, *(each for each in self.onsets if each not in counts))]
+        used, total = sum(counts.values()), sum(len(self.onsets[label]) for label in counts)
+        text = f" It leaves out {len(missing)} of {len(missing) + len(counts)} conditions: {listing(missing, 20)}."
+        return text * bool(missing) + f" It uses {used} of the {total} epochs of those shown." * (used < total)
 
 
 @dataclass
@@ -37,30 +47,32 @@ class Responses:
     frequencies: Array
     times: Array
     decibels: Array
+    omissions: str
 
 
 def find_conditions(run: Run, trials: dict[str, Any]) -> Conditions:
-    """Trials by their target or task, if they say when they began; otherwise markers by their label."""
-    if "first_block" in trials:
-        columns = [trials[name] for name in ("target", "task", "cue", "side") if name in trials]
-        labels = [_label(values) for values in zip(*columns, strict=True)] or ["trial"] * len(trials["start_time"])
+    """Trials by their condition, if they say when they began. Markers by their label, if they are quick or its cues."""
+    markers, asked = run.events("marker", "stimulus"), conditions_of(run) if "first_block" in trials else []
+    labels: list[Any] = [each.text for each in markers]
+    starts = np.array([each.sample / run.rate for each in markers])
+    lengths = np.diff(np.unique(starts))
+    is_quick = len(lengths) > len(asked) and np.median(lengths) < _QUICK_SECONDS
+    if asked and not is_quick and not set(asked) <= set(labels):
+        targets = trials.get("target", [None] * len(asked))
+        labels = [_label(*each) for each in zip(asked, targets, strict=True)]
         starts, lengths = trials["start_time"], trials["stop_time"] - trials["start_time"]
-    else:
-        markers = run.events("marker", "stimulus")
-        labels, starts = [each.text for each in markers], np.array([each.sample / run.rate for each in markers])
-        lengths = np.diff(np.unique(starts))
     onsets: dict[Any, list[float]] = {}
     for label, start in zip(labels, starts, strict=True):
         onsets.setdefault(label, []).append(start)
-    commonest = sorted(onsets, key=lambda label: -len(onsets[label]))[:_MOST_CONDITIONS]
-    kept = {label: onsets[label] for label in sorted(commonest, key=str)}
-    return Conditions(kept, float(np.median(lengths)) if len(lengths) else 2.0)
+    commonest = sorted(onsets, key=lambda label: -len(onsets[label]))
+    kept = {label: onsets[label] for label in sorted(commonest[:_MOST_CONDITIONS], key=str)}
+    return Conditions(kept, float(np.median(lengths)) if len(lengths) else 2.0, commonest[_MOST_CONDITIONS:])
 
 
-def _label(values: tuple[Any, ...]) -> Any:
-    if isinstance(values[0], list):
-        return tuple(np.round(values[0], 2) + 0.0)
-    return " ".join(str(each) for each in values if each is not None)
+def _label(condition: str, target: Any) -> Any:
+    """A target keeps its numbers, by which it is given its place in a ring."""
+    is_target = isinstance(target, list) and condition.startswith("target ")
+    return tuple(np.round(target, 2) + 0.0) if is_target else condition or "trial"
 
 
 def _name(label: Any) -> str:
@@ -96,7 +108,7 @@ def power_responses(run: Run, conditions: Conditions) -> Responses | None:
     # Eyes and drift rule the lowest frequencies.
     differences = decibels[:, :, frequencies > 6][..., times > 0].mean(axis=3).var(axis=0).mean(axis=1)
     best = int(differences.argmax())
-    return Responses(counts, channels[best], frequencies, times, decibels[:, best])
+    return Responses(counts, channels[best], frequencies, times, decibels[:, best], conditions.omissions(counts))
 
 
 def _ring_places(labels: list[Any]) -> list[int]:
@@ -125,12 +137,12 @@ def time_frequency(run: Run, responses: Responses | None) -> Chart | None:
         axes.set_axis_off()
     figure.supxlabel("time from onset (s)", fontsize=9)
     figure.supylabel("frequency (Hz)", fontsize=9)
-    figure.colorbar(mesh, ax=grid, label="dB from the usual power", shrink=min(1.0, 2 / rows))
+    figure.colorbar(mesh, ax=grid, label="change from the usual power (dB)", shrink=min(1.0, 2 / rows))
     name, window = run.channels[responses.channel], spectra.window_seconds(run)
     caption = f"Mean power of {name}, from the raw data in centred windows of {window:g} s."
     if len(labels) > 1:
         caption += " The conditions differ most on this channel. That choice favours differences, so this is no test."
-    return Chart("Time and frequency", caption, figure)
+    return Chart("Time and frequency", caption + responses.omissions, figure)
 
 
 def evoked(run: Run, conditions: Conditions) -> Chart | None:
@@ -157,7 +169,8 @@ def evoked(run: Run, conditions: Conditions) -> Chart | None:
             axes.plot(times, median[channel], label=f"{_name(label)} (n = {len(epochs[label])})")
         axes.axvline(0, color="black", linestyle="--")
         axes.set(title=short(run.channels[channels[channel]]), xlabel="time from onset (s)")
-    grid[0].set_ylabel(run.unit)
+    grid[0].set_ylabel(f"amplitude ({run.channel_units[channels[best[0]]]})")
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     caption = "The median of the raw data below 20 Hz after each kind of stimulus, where the kinds differ most."
+    caption += conditions.omissions({label: len(each) for label, each in epochs.items()})
     return Chart("Evoked responses", caption, figure)

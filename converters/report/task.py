@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib.patches import Circle
 
 from craniux.engine.block import Array
+from craniux.errors import listing
 from craniux.recording.run import Run, Variable
 
 from . import spectra
 from .drawing import GREEN, GREY, Chart, between, legend, new_figure, numeric, short, spread, trial_styles
+from .labels import label_of, words
 
 _MOST_TRAJECTORIES = 200
 _MOST_POINTS = 1000
@@ -60,7 +62,10 @@ def course(run: Run, trials: dict[str, Any], channel: int) -> Chart | None:
     start = max(0.0, stop - _COURSE_SECONDS)
     signal = spectra.read_channels(run, round(start * run.rate), round(stop * run.rate), [channel])
     has_power = run.rate >= spectra.SLOWEST_RATE and stop - start > 1
-    outputs = _outputs(run, start, stop)
+    outputs, left_out = _outputs(run, start, stop), []
+    if len(outputs) > _MOST_OUTPUTS:
+        left_out = [words(each.key.partition(".")[2]) for each, _, _ in outputs[1 : 1 - _MOST_OUTPUTS]]
+        outputs = [outputs[0], *outputs[1 - _MOST_OUTPUTS :]]
     count = 1 + has_power + len(outputs)
     figure, grid = new_figure(0.5 + 1.15 * count, count, sharex=True)
     _envelope(grid[0], start + np.arange(signal.shape[1]) / run.rate, signal[0])
@@ -69,7 +74,7 @@ def course(run: Run, trials: dict[str, Any], channel: int) -> Chart | None:
         frequencies, times, density = spectra.power(run, signal)
         decibels = spectra.decibels(density[0], density[0].mean(axis=1, keepdims=True))
         grid[1].pcolormesh(start + times, frequencies, decibels, cmap="RdBu_r", vmin=-8, vmax=8)
-        grid[1].set_ylabel("power\n(Hz)")
+        grid[1].set_ylabel("frequency\n(Hz)")
     for axes, (variable, times, values) in zip(grid[1 + has_power :], outputs, strict=True):
         _output(axes, variable, times, values)
         if variable.key == "application.position" and values[0].size == 1:
@@ -80,6 +85,7 @@ def course(run: Run, trials: dict[str, Any], channel: int) -> Chart | None:
     grid[-1].set(xlabel="time (s)", xlim=(start, stop))
     figure.align_ylabels()
     caption = f"From the raw data to the task, between {start:.0f} and {stop:.0f} s."
+    caption += f" It leaves out these outputs: {listing(left_out)}." * bool(left_out)
     caption += " Power is within 8 dB of each frequency's mean: red above, blue below." * has_power
     return Chart("Course", caption + " Dashed lines part the trials." * (0 < len(edges) <= 40), figure)
 
@@ -97,7 +103,7 @@ def _outputs(run: Run, start: float, stop: float) -> list[tuple[Variable, Array,
             times, values = between(variable, variable.times, start, stop)
             if len(times) and (key == "processing.control" or np.any(np.asarray(values) != values[0])):
                 found.append((variable, times, values))
-    return found if len(found) <= _MOST_OUTPUTS else [found[0], *found[1 - _MOST_OUTPUTS :]]
+    return found
 
 
 def _envelope(axes: Any, times: Array, values: Array) -> None:
@@ -111,13 +117,12 @@ def _envelope(axes: Any, times: Array, values: Array) -> None:
 
 
 def _output(axes: Any, variable: Variable, times: Array, values: Any) -> None:
-    axes.set_ylabel(f"{short(variable.key.partition('.')[2], 14)}\n({variable.unit})".removesuffix("\n()"))
+    axes.set_ylabel(f"{short(words(variable.key.partition('.')[2]), 16)}\n({variable.unit})".removesuffix("\n()"))
     if variable.layout == "text":
-        words = [word for word, _ in Counter(values).most_common(_MOST_LINES)]
-        words.sort(key=values.index)
-        levels = [words.index(each) if each in words else math.nan for each in values]
+        texts = sorted((text for text, _ in Counter(values).most_common(_MOST_LINES)), key=values.index)
+        levels = [texts.index(each) if each in texts else math.nan for each in values]
         axes.step(times, levels, where="post", marker="." if len(times) < 50 else "")
-        axes.set_yticks(range(len(words)), [short(each, 16) or "none" for each in words], fontsize=7)
+        axes.set_yticks(range(len(texts)), [short(each, 16) or "none" for each in texts], fontsize=7)
         return
     rows = np.real(values).reshape(len(values), -1).astype(float)
     if rows.shape[1] > _MOST_LINES:
@@ -171,7 +176,11 @@ def outcomes(run: Run, trials: dict[str, Any]) -> Chart | None:
         for colour, word in dict.fromkeys(styles):
             rows = np.flatnonzero([each == (colour, word) for each in styles])
             axes.plot(rows + 1, column[rows], ".", color=colour, label=word)
-        axes.set(xlabel="trial", ylabel=short(name))
+        axes.set(xlabel="trial", ylabel=short(label_of(name), 36))
         axes.xaxis.get_major_locator().set_params(integer=True)
     legend(grid[-1], loc="upper left", bbox_to_anchor=(1, 1))
-    return Chart("Trial by trial", "What the task measured in each trial.", figure)
+    others = [words(name) for name in list(measures)[len(grid) :]]
+    caption = "What the task measured in each trial." + f" The table of trials also has: {listing(others)}." * bool(
+        others
+    )
+    return Chart("Trial by trial", caption, figure)

@@ -22,6 +22,7 @@ _GROUPS = {
     "companion": "craniux.companions",
     "panel": "craniux.panels",
     "converter": "craniux.converters",
+    "page": "craniux.pages",
     "command": "craniux.commands",
     "preset": "craniux.presets",
     "bench": "craniux.benches",

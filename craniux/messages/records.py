@@ -11,6 +11,8 @@ from craniux.wire import Array
 
 # The kind of event by which a task gives up a trial.
 CUT_SHORT = "cut short"
+# The kind of event that names the step within which a run begins.
+ONGOING_STEP = "ongoing step"
 
 
 class _Record(Struct, tag_field="kind", omit_defaults=True, kw_only=True):

@@ -18,6 +18,9 @@ class RunHeader(Struct, kw_only=True):
     investigators: list[str]
     session: int
     configuration: dict[str, Any]
+    age: str | None = None
+    sex: str | None = None
+    species: str | None = None
     clock_offsets: dict[str, Any] = {}
     versions: dict[str, Any] = {}
 

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
@@ -17,6 +17,7 @@ from craniux.engine.roles import ROLES
 from craniux.engine.slot import Slot
 from craniux.engine.step import Stepper
 from craniux.errors import CraniuxError, listing
+from craniux.offline.chance import Tape
 from craniux.offline.local_ring import LocalRing, finish_jobs
 from craniux.ring.protocol import Protocol
 from craniux.schema import EvaluationStep
@@ -27,6 +28,16 @@ from craniux.session.saved import for_decoding, require_replaceable, write_setti
 Files = str | Path | Sequence[str | Path]
 
 log = logging.getLogger("craniux")
+
+
+class Played(NamedTuple):
+    """A recording, or with `part` only one of so many parts of it."""
+
+    path: str
+    part: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.path}, part {self.part[0]} of {self.part[1]}" if self.part else self.path
 
 
 def evaluate(
@@ -59,7 +70,8 @@ def evaluate(
     config = evaluation_config(session, set or {}, (files["train"] or files["test"])[0])
     with threadpool_limits(1):
         evaluator = Evaluator(config, seed)
-        evaluator.follow_steps(files, shuffle_labels, Path(save) if save else None)
+        played = {use: [*map(Played, paths)] for use, paths in files.items()}
+        evaluator.follow_steps(played, shuffle_labels, Path(save) if save else None)
         return evaluator.metrics() if files["test"] else {}
 
 
@@ -84,29 +96,38 @@ def evaluation_config(session: str | Path | SessionConfig, changes: Mapping[str,
     return config.changed({**changes, "acquisition.file": first})
 
 
-class Evaluator:
-    """Plays recordings through a session's engines, with a scorer in place of the subject's task."""
+def scorer_slot(config: SessionConfig, seed: int) -> Slot:
+    reference = absolute_reference(config.evaluate.scorer, "evaluate.scorer")
+    return Slot(
+        "evaluate", {"id": "", "kind": "scorer", "reference": reference, "parameters": config.evaluate.parameters}, seed
+    )
 
-    def __init__(self, config: SessionConfig, seed: int) -> None:
-        self._config, self._seed = config, seed
+
+class Evaluator:
+    """Plays recordings through a session's engines, with a scorer in place of the subject's task.
+
+    `by_chance` needs one that `keeps_tests`.
+    """
+
+    def __init__(self, config: SessionConfig, seed: int, keeps_tests: bool = False) -> None:
+        self._config, self._seed, self._keeps_tests = config, seed, keeps_tests
         self.ring = LocalRing(config, seed, roles=ROLES if config.evaluate.application else ROLES[:2], evaluating=True)
-        reference = absolute_reference(config.evaluate.scorer, "evaluate.scorer")
-        slot = Slot(
-            "evaluate",
-            {"id": "", "kind": "scorer", "reference": reference, "parameters": config.evaluate.parameters},
-            seed,
-        )
-        self.scorer = slot.component
-        with slot.blamed():
-            self.scorer.input_signal = self.ring.chains["processing"].source_signal
-            self.scorer.preflight(self.scorer.input_signal)
-            self.scorer.configure()
-        self._slot = slot
+        self._slot = self._new_scorer()
+        self.scorer = self._slot.component
+        self._tapes: list[Tape] = []
         self._tested = self._invalid = 0
         self._has_played, self._markers = False, dict[str, None]()
 
+    def _new_scorer(self) -> Slot:
+        slot = scorer_slot(self._config, self._seed)
+        with slot.blamed():
+            slot.component.input_signal = self.ring.chains["processing"].source_signal
+            slot.component.preflight(slot.component.input_signal)
+            slot.component.configure()
+        return slot
+
     def follow_steps(
-        self, files: Mapping[str, Sequence[str]], shuffle_labels: int | None = None, save: Path | None = None
+        self, files: Mapping[str, Sequence[Played]], shuffle_labels: int | None = None, save: Path | None = None
     ) -> None:
         steps = self._config.evaluate.steps
         is_given = self._config.roles["processing"].loaded or self.ring.chains["processing"].slots[""].side.files
@@ -118,8 +139,8 @@ class Evaluator:
             if save and step.play == "test":
                 self._save(save)
                 save = None
-            for path in files.get(step.play, ()):
-                self.play(path, step.play == "train", shuffle_labels)
+            for path, part in files.get(step.play, ()):
+                self.play(path, step.play == "train", shuffle_labels, part)
         if save:
             self._save(save)
 
@@ -140,6 +161,22 @@ class Evaluator:
         share = self._invalid / self._tested if self._tested else None
         return {**wire.plain_copy(self.scorer.results()), "invalid_share": share}
 
+    def by_chance(self, permutations: int) -> list[dict[str, Any]]:
+        """The metrics for each of so many permutations of the tests' labels; empty for one that cannot be scored."""
+        found, causes = [], []
+        for number in range(permutations):
+            scorer = self._new_scorer().component
+            try:
+                for tape in self._tapes:
+                    tape.play_permuted(scorer, [self._seed, number])
+                found.append(wire.plain_copy(scorer.results()))
+            except Exception as error:
+                found.append({})
+                causes.append(repr(error))
+        if causes:
+            log.warning("The scorer failed on %d of %d permutations: %.200s", len(causes), permutations, causes[0])
+        return found
+
     def obey(self, step: EvaluationStep) -> None:
         for order in Protocol(optional_roles=self._config.optional_roles).orders_of(step):
             if order.role not in self.ring.chains:
@@ -158,10 +195,13 @@ class Evaluator:
                 seen = f" The training recordings have the markers: {listing(self._markers, 12) or 'none'}."
                 raise CraniuxError(failures[0] + seen * bool(self._has_played))
 
-    def play(self, path: str, training: bool, shuffle_labels: int | None) -> None:
-        ring = self.ring
-        self._open(path, shuffle_labels if training else None)
+    def play(self, path: str, training: bool, shuffle_labels: int | None, part: Sequence[int] = ()) -> None:
+        ring, tape = self.ring, None
+        self._open(path, shuffle_labels if training else None, part)
         source = ring.chains["acquisition"].slots[""]
+        if self._keeps_tests and not training:
+            name = f"{Path(path).name}{list(part)}"
+            self._tapes.append(tape := Tape(name, ring.producer.signal.rate, source.component.structure_labels()))
         ring.producer.feedback = b""
         while (block := ring.read()) is not None:
             # The recording's kinematics are labels, so they reach the decoder only as feedback.
@@ -171,6 +211,8 @@ class Evaluator:
             block.values = {**produced.pop("labels", {}), **produced}
             self._has_played = True
             self._markers |= {f"{each.label:.40}": None for each in block.markers if training and each.kind != "file"}
+            if tape:
+                tape.keep_labels(block)
             with self._slot.blamed():
                 labels = self.scorer.label(block, training)
             block.values = {}
@@ -179,6 +221,8 @@ class Evaluator:
             if not training:
                 block.invalid = turn.invalid
                 self._tested, self._invalid = self._tested + 1, self._invalid + bool(turn.invalid)
+                if tape:
+                    tape.keep_outputs(turn.invalid, turn.outputs)
                 with self._slot.blamed():
                     self.scorer.score(block, labels, turn.outputs)
             for kind, _, text in turn.events:
@@ -186,9 +230,11 @@ class Evaluator:
                     log.warning("%s", text)
         source.component.close()
 
-    def _open(self, path: str, shuffle_labels: int | None) -> None:
+    def _open(self, path: str, shuffle_labels: int | None, part: Sequence[int]) -> None:
         chain = self.ring.chains["acquisition"]
-        first, changes = chain.source_signal, {"acquisition.file": path, "acquisition.shuffle_labels": shuffle_labels}
+        first = chain.source_signal
+        changes: dict[str, Any] = {"acquisition.file": path, "acquisition.shuffle_labels": shuffle_labels}
+        changes |= {"acquisition.part": list(part)} if part else {}
         slot = Slot("acquisition", self._config.changed(changes).roles["acquisition"].slots()[0], self._seed)
         chain.engine.close()
         chain.preflight_slot(slot, None)

@@ -23,7 +23,8 @@ from craniux.offline import recorded
 from craniux.offline.differences import UNLIKE, Distance, distance, farthest
 from craniux.offline.local_ring import over_the_wire
 from craniux.offline.what_if import WhatIf
-from craniux.recording.rows import Cursor, packed_rows, raw_blocks, variable_rows
+from craniux.recording.events import packed_rows
+from craniux.recording.rows import Cursor, raw_blocks, variable_rows
 from craniux.recording.run import Run
 
 _ROUNDING = 1e-6

@@ -73,7 +73,9 @@ def _add_intervals(recording: Recording, table: Any, samples: list[int]) -> None
     """Craniux's own `run_events` also hold commands, faults and gaps."""
     seconds = np.nan_to_num(np.asarray(table["stop_time"][:]) - table["start_time"][:])
     labels = next((table[name][:] for name in _LABEL_COLUMNS if name in table.colnames), [table.name] * len(table))
-    kinds = table["kind"][:] if table.name == "run_events" else ["marker"] * len(table)
+    kinds = ["marker"] * len(table)
+    if table.name == "run_events":
+        kinds, seconds = table["kind"][:], table["duration"][:] / recording.rate
     for sample, label, kind, length in zip(samples, labels, kinds, seconds.tolist(), strict=True):
         if kind == "gap":
             recording.gaps = sorted({*recording.gaps, sample})

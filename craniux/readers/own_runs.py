@@ -34,6 +34,7 @@ class RunRecording(Recording):
             gaps=[each.sample for each in run.events("gap")],
             warnings=[f"{path.name} is marked as bad: {reason}"] if (reason := run.attributes.get("bad")) else [],
         )
+        self.trial_ends = np.rint(run.trials()["stop_time"] * run.rate).astype(int).tolist()
         outputs = run.declared("outputs")
         self.streams = {
             name: RecordedStream(Output(**outputs[each.key]), each, each.times) for name, each in run.streams.items()

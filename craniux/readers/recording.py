@@ -40,6 +40,7 @@ class Recording:
     `kinematics` holds arrays with a row for each sample. Markers count samples from the first. Those with a label in
     `structure` tell how the recording is laid out, so a shuffled control leaves them in place. `gaps` are the
     samples that follow a break. `warnings` is what the user should know about a file that could be read.
+    `trial_ends` are the samples that follow its trials, if it tells them.
     """
 
     rows: Any
@@ -55,6 +56,7 @@ class Recording:
     gaps: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     streams: dict[str, RecordedStream] = field(default_factory=dict)
+    trial_ends: list[int] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -4,42 +4,73 @@ import datetime
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from craniux.recording.events import MarkedSignal, as_shown
+from craniux.recording.channels import Fault
+from craniux.recording.events import EXPERIMENTER, Event, MarkedSignal, as_shown
+from craniux.recording.trials import conditions_of, steps_of, trial_table
 
 
 class Annotation(NamedTuple):
-    """In seconds."""
+    """In seconds. One with a `channel` is about that alone. A `trial` has its row in their table, and its `step`."""
 
     onset: float
     duration: float
     text: str
+    channel: str = ""
+    trial: int | None = None
+    step: str = ""
 
 
-def annotations(run: MarkedSignal) -> list[Annotation]:
-    """Markers and stimuli keep their label, lost samples are `BAD_gap` or `BAD_missing`, and the rest `kind: text`.
-
-    A run that is marked as bad is `BAD_run: reason` from its start to its end.
-    """
-    found, samples = [], len(run.raw)
+def annotations(run: MarkedSignal, faults: list[Fault], all_events: bool = False) -> list[Annotation]:
+    """Trials, markers, steps, notes and what is bad. `all_events` adds the other events as `kind: text`."""
+    found, samples = [*_trials(run), *_steps(run)], len(run.raw)
     if reason := run.attributes.get("bad"):
         found.append(Annotation(0.0, samples / run.rate, f"BAD_run: {reason}"))
-    for event in (each for each in as_shown(run.events()) if each.kind != "bad"):
-        text, duration = f"{event.kind}: {event.text}", event.duration
-        if event.kind in ("marker", "stimulus") and not 0 <= event.sample < samples:
-            # It belongs to the run before or after, and its own label would give a false trial here.
-            if event.kind == "stimulus":
-                continue
-            text, duration = f"outside the run: {event.text}", 0
-        elif event.kind in ("marker", "stimulus"):
-            text = event.text or event.kind
-            if planned := event.kind == "stimulus" and event.data.get("cut_short"):
-                lasting = min(planned, samples - event.sample)
-                found.append(Annotation(event.sample / run.rate, lasting / run.rate, "BAD_cut_short"))
+    # These do not start with BAD, or one electrode would cost the epochs of all the others.
+    found += [
+        _span(run, each.start, each.stop - each.start, f"electrode: {each.cause}", each.channel) for each in faults
+    ]
+    for event in as_shown(run.events()):
+        if event.kind in ("marker", "stimulus"):
+            found += _marks(run, event)
         elif event.kind in ("gap", "missing"):
             # A gap's samples have no rows.
-            text, duration = f"BAD_{event.kind}", duration if event.kind == "missing" else 0
-        onset = max(0, min(event.sample, samples - 1))
-        found.append(Annotation(onset / run.rate, min(duration, samples - onset) / run.rate, text))
+            found.append(_span(run, event.sample, event.duration * (event.kind == "missing"), f"BAD_{event.kind}"))
+        elif (event.kind, event.source) == ("note", EXPERIMENTER) or (all_events and event.kind not in ("bad", "step")):
+            found.append(_span(run, event.sample, event.duration, f"{event.kind}: {event.text}"))
+    return sorted(found, key=lambda each: each.onset)
+
+
+def _span(run: MarkedSignal, sample: int, samples: int, text: str, channel: str = "") -> Annotation:
+    onset = max(0, min(sample, len(run.raw) - 1))
+    return Annotation(onset / run.rate, min(samples, len(run.raw) - onset) / run.rate, text, channel)
+
+
+def _trials(run: MarkedSignal) -> list[Annotation]:
+    """A cue may have the condition's name, and starts at another time. MNE takes each part between slashes as a tag."""
+    table = trial_table(run)
+    steps = table.get("protocol_step", table["step"])
+    rows = zip(table["start_time"], table["stop_time"], conditions_of(run), steps, strict=True)
+    return [
+        Annotation(float(start), max(0.0, float(stop - start)), f"trial/{condition}".removesuffix("/"), "", row, step)
+        for row, (start, stop, condition, step) in enumerate(rows)
+    ]
+
+
+def _steps(run: MarkedSignal) -> list[Annotation]:
+    steps = steps_of(run)
+    ends = [*(each.sample for each in steps[1:]), len(run.raw)]
+    return [
+        _span(run, each.sample, end - each.sample, f"step: {each.text}") for each, end in zip(steps, ends, strict=False)
+    ]
+
+
+def _marks(run: MarkedSignal, event: Event) -> list[Annotation]:
+    if not 0 <= event.sample < len(run.raw):
+        # It belongs to the run before or after, and its own label would give a false trial here.
+        return [] if event.kind == "stimulus" else [_span(run, event.sample, 0, f"outside the run: {event.text}")]
+    found = [_span(run, event.sample, event.duration, event.text or event.kind)]
+    if planned := event.kind == "stimulus" and event.data.get("cut_short"):
+        found.append(_span(run, event.sample, planned, "BAD_cut_short"))
     return found
 
 

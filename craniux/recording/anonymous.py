@@ -12,7 +12,7 @@ REMOVED = "(removed)"
 # An attribute that a later version adds is left out until it is named here.
 _KEPT = (
     *("format_version", "session", "run", "run_in_session", "session_id", "seed", "paced", "versions", "results"),
-    *("first_sample", "lost_samples", "recovered", "complete"),
+    *("first_sample", "lost_samples", "recovered", "complete", "species"),
 )
 _ABSOLUTE_PATH = r"""(?<![\w.])(?:[A-Za-z]:[\\/]|\\\\|~?/(?=[^\s/]+/))[^\s"']+"""
 # A shorter name, such as "A", is more likely a label.
@@ -20,7 +20,7 @@ _SHORTEST_NAME = 3
 
 
 class AnonymousRun(Run):
-    """It has no subject, investigators, date, hosts, configuration or paths, and those names are cut from its text."""
+    """It has no subject, age, sex, investigators, date, hosts, configuration or paths, nor those names in its text."""
 
     def __init__(self, path: str | Path) -> None:
         super().__init__(path)

@@ -1,7 +1,6 @@
 """A run as an MNE `Raw`."""
 
 import datetime
-import re
 from pathlib import Path
 from typing import Any
 
@@ -12,36 +11,32 @@ from craniux.engine.block import Array
 from craniux.errors import CraniuxError
 from craniux.numerics.montage import HEAD_RADIUS_METRES
 from craniux.recording.annotations import annotations, distinct_names, start_time
+from craniux.recording.channels import bad_channels, electrode_faults, type_of
 from craniux.recording.events import MarkedSignal
 from craniux.recording.opening import open_file
 from craniux.recording.resampling import outages, resampled_streams
 from craniux.signals import VOLTS
 
-
-def _channel_type(name: str, unit: str, voltage_type: str) -> str:
-    if unit not in VOLTS:
-        return "misc"
-    named = re.search(r"EOG|EMG|ECG", name.upper())
-    return named[0].lower() if named else voltage_type
+_SEXES = {"M": 1, "F": 2}
 
 
 class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
     """Voltages are in volts, as MNE wants. It opens the file for each read, so it outlives the `Run`."""
 
-    def __init__(self, run: MarkedSignal, channel_type: str = "eeg") -> None:
+    def __init__(self, run: MarkedSignal, channel_type: str = "eeg", all_events: bool = False) -> None:
         if not len(run.raw):
             raise CraniuxError(f"{run.path} holds no samples, and MNE needs some.")
-        types = [_channel_type(*each, channel_type) for each in zip(run.channels, run.channel_units, strict=True)]
+        types = [type_of(*each, channel_type) for each in zip(run.channels, run.channel_units, strict=True)]
         streams = resampled_streams(run)
-        types += [
-            _channel_type(*each, "misc") for stream in streams for each in zip(stream.names, stream.units, strict=True)
-        ]
+        types += [type_of(*each, "misc") for stream in streams for each in zip(stream.names, stream.units, strict=True)]
         names = [*run.channels, *(name for stream in streams for name in stream.names)]
         info = mne.create_info(distinct_names(names), run.rate, types)
         if started := start_time(run):
             info.set_meas_date(started.astimezone(datetime.UTC))
         if subject := run.attributes.get("subject"):
-            info["subject_info"] = {"his_id": subject}
+            info["subject_info"] = {"his_id": subject, "sex": _SEXES.get(run.attributes.get("sex", ""), 0)}
+        faults, own_names = electrode_faults(run), dict(zip(run.channels, info["ch_names"], strict=False))
+        info["bads"] = [own_names[name] for name in bad_channels(run, faults)]
         factors = run.scale * [VOLTS.get(unit, 1.0) for unit in run.channel_units]
         super().__init__(
             info,
@@ -51,8 +46,12 @@ class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
             verbose="warning",
         )
         self._place_channels(run.positions)
-        if found := annotations(run) + outages(streams, run):
-            self.set_annotations(mne.Annotations(*map(list, zip(*found, strict=True))), emit_warning=False)
+        if found := annotations(run, faults, all_events) + outages(streams, run):
+            onsets, durations, texts, channels, _, steps = map(list, zip(*found, strict=True))
+            about = [(own_names[name],) if name else () for name in channels]
+            columns = [{"step": step} if step else None for step in steps]
+            marks = mne.Annotations(onsets, durations, texts, ch_names=about, extras=columns)
+            self.set_annotations(marks, emit_warning=False)
 
     def _place_channels(self, positions: Array) -> None:
         channels = [*zip(self.ch_names, self.get_channel_types(), positions * HEAD_RADIUS_METRES, strict=False)]

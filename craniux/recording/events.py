@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -34,6 +35,7 @@ class MarkedSignal(Protocol):
     """The part of a `Run` that is its raw samples and its events."""
 
     path: Path
+    file: h5py.File
     attributes: dict[str, Any]
     raw: h5py.Dataset
     rate: float
@@ -48,6 +50,15 @@ class MarkedSignal(Protocol):
     def events(self, *kinds: str) -> list[Event]: ...
 
     def times_of(self, blocks: Array, end: bool = False) -> Array: ...
+
+
+def packed_rows(run: MarkedSignal, role: str, name: str) -> Iterator[tuple[int, bytes]]:
+    """The block and the packed value of each row of a role's `state` or `inputs`."""
+    group = run.file[role][name]
+    step = 1 if name == "state" else 256
+    for start in range(0, len(group["block"]), step):
+        rows = slice(start, start + step)
+        yield from zip(group["block"][rows].tolist(), map(bytes, group["value"][rows]), strict=True)
 
 
 def as_shown(events: list[Event]) -> list[Event]:

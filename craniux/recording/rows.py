@@ -42,12 +42,3 @@ def raw_blocks(run: Run) -> Iterator[tuple[int, int, Array]]:
         if start + count > held_from + len(held):
             held, held_from = run.raw[start : start + max(step, count)], start
         yield index, start + run.attributes["first_sample"], held[start - held_from : start - held_from + count]
-
-
-def packed_rows(run: Run, role: str, name: str) -> Iterator[tuple[int, bytes]]:
-    """The block and the packed value of each row of a role's `state` or `inputs`."""
-    group = run.file[role][name]
-    step = 1 if name == "state" else 256
-    for start in range(0, len(group["block"]), step):
-        rows = slice(start, start + step)
-        yield from zip(group["block"][rows].tolist(), map(bytes, group["value"][rows]), strict=True)

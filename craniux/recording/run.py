@@ -250,17 +250,21 @@ class Run:
         return found
 
     def trials(self) -> dict[str, Any]:
-        """Columns with a row for each trial: its `start_time`, `stop_time`, `last_block` and what the task reported."""
+        """Columns with a row for each trial.
+
+        They are its `start_time`, `stop_time`, `last_block`, `condition`, the protocol's `step`, and the task's own.
+        """
         return trial_table(self)
 
-    def to_mne(self, channel_type: str = "eeg") -> "mne.io.BaseRaw":
+    def to_mne(self, channel_type: str = "eeg", *, all_events: bool = False) -> "mne.io.BaseRaw":
         """The raw data and the events as an MNE `Raw`, read only when asked for. Voltages get `channel_type`.
 
+        A trial is the annotation `trial/CONDITION`. Commands, actions and the like come only with `all_events`.
         The `streams` follow as further channels, resampled to the main rate, with NaN where they have no rows.
         """
         from craniux.recording.as_mne import RunRaw
 
-        return RunRaw(self, channel_type)
+        return RunRaw(self, channel_type, all_events)
 
     def events(self, *kinds: str) -> list[Event]:
         """The events of these kinds, or all, in order of sample."""

@@ -17,7 +17,7 @@ from craniux.engine.verdicts import PAUSED, Report
 from craniux.errors import CraniuxError
 from craniux.messages.blocks import BlockAnswer
 from craniux.messages.inputs import MarkerRow, SourceFacts
-from craniux.messages.records import RawRecord
+from craniux.messages.records import ONGOING_STEP, RawRecord
 from craniux.messages.states import Pause
 from craniux.ring.further_feeds import FurtherFeeds
 from craniux.ring.protocol import Protocol
@@ -50,7 +50,7 @@ class BlockProducer:
         self.feedback = b""
         self.arrived_ns = 0
         self.further: FurtherFeeds | None = None
-        self._blocks_in_run = 0
+        self._blocks_in_run, self._step_began_in = 0, -1
         self._pending_gap, self._gap_is_estimated, self._gap_within = 0, False, 0
         self._breaks: list[MarkerRow] = []
         self._verdict_log, self._logged = VerdictLog(), Report()
@@ -95,6 +95,7 @@ class BlockProducer:
             return False
         if self.protocol.step_done and (name := self.protocol.advance(self.elapsed)) is not None:
             self.chain.events.append(["step", "protocol", name])
+            self._step_began_in = self.next_index
             if self.protocol.wants_new_run and self._blocks_in_run:
                 self.start_run(self.run + 1)
         return not self.protocol.ended
@@ -158,6 +159,8 @@ class BlockProducer:
             self._pause(block, cause)
         self.next_index, self.next_sample = block.index + 1, block.sample + block.samples
         self.elapsed += block.samples / block.rate
+        if not self._blocks_in_run and block.index != self._step_began_in:
+            self._name_ongoing_step()
         self._blocks_in_run += 1
         self._judge_electrodes(block)
         record = RawRecord(block=block.index, sample=block.sample, raw=block.signal)
@@ -184,6 +187,11 @@ class BlockProducer:
         if self._breaks:
             record.markers, self._breaks = [*record.markers, *self._breaks], []
         return record
+
+    def _name_ongoing_step(self) -> None:
+        protocol = self.protocol
+        if 0 <= protocol.position < len(protocol.steps):
+            self.chain.events.append([ONGOING_STEP, "protocol", protocol.steps[protocol.position].name])
 
     def _pause(self, block: Block, cause: Pause) -> None:
         if cause != self.paused:

@@ -37,6 +37,9 @@ def new_header(config: SessionConfig, options: LaunchOptions) -> RunHeader:
         subject=about.subject,
         investigators=about.investigators,
         session=about.session,
+        age=about.age or None,
+        sex=about.sex or None,
+        species=about.species or None,
         configuration={
             "protocol": [step.model_dump() for step in config.protocol],
             "limits": config.limits.model_dump(),

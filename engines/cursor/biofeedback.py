@@ -83,7 +83,8 @@ class Biofeedback(Application):
         self.seconds_in_goal += block.seconds * past
         hit = past and self.held >= self.hold_seconds - 1e-9
         if hit or self.clock >= self.time_limit - 1e-9:
-            self.end_trial(trial=self.trial, hit=hit, seconds=self.clock, goal=self.goal)
+            first = block.index + 1 - round(self.clock / self.input_signal.block_seconds)
+            self.end_trial(trial=self.trial, hit=hit, seconds=self.clock, goal=self.goal, first_block=first)
             self.scored, self.hits = self.scored + 1, self.hits + hit
             self.trying, self.clock = False, 0.0
 

@@ -41,7 +41,7 @@ class MoveIdleTask(Application, CueScoring):
             before = self.current
             self.follow_markers(block)
             if before and before is not self.current:
-                self._end_cue(before)
+                self._end_cue(before, block)
         else:
             self._follow_timer(block)
         if self.online and self.active:
@@ -52,7 +52,7 @@ class MoveIdleTask(Application, CueScoring):
         shown = self.current if self.active else None
         self.cue, self.cue_age = (shown.label, shown.age(block)) if shown else ("", 0.0)
         if self.cues_from == "timer" and shown and shown.age(block) + block.seconds >= self.cue_seconds - 1e-9:
-            self._end_cue(shown)
+            self._end_cue(shown, block)
             self.finished = True
         self._switch(not block.invalid and (self.switch == "on" or (self.switch == "auto" and self.online and state)))
 
@@ -69,12 +69,12 @@ class MoveIdleTask(Application, CueScoring):
             self.next_label = MOVE if self.next_label == IDLE else IDLE
         self.finished = False
 
-    def _end_cue(self, cue: Cue) -> None:
-        scored = self.rounds[-1].cues[-1] if self.rounds else None
+    def _end_cue(self, cue: Cue, block: Block) -> None:
+        scored, outcome = self.rounds[-1].cues[-1] if self.rounds else None, {}
         if scored and scored.onset == cue.onset and scored.blocks:
-            self.end_trial(cue=cue.label, decided=scored.decided, posterior=scored.posteriors / scored.blocks)
-        else:
-            self.end_trial(cue=cue.label)
+            outcome = {"decided": scored.decided, "posterior": scored.posteriors / scored.blocks}
+        blocks_ago = math.ceil((block.sample - cue.onset) / round(self.input_signal.block_seconds * block.rate))
+        self.end_trial(cue=cue.label, **outcome, first_block=block.index - blocks_ago)
 
     def _switch(self, on: bool) -> None:
         if on != self.light:

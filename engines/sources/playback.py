@@ -10,6 +10,7 @@ import numpy as np
 
 from craniux import Array, Block, CraniuxError, Marker, Output, Param, Signal
 from craniux.errors import listing
+from craniux.readers.parts import Part
 from craniux.readers.recording import ReadOptions, open_recording
 from craniux.signals import find_channels
 
@@ -41,6 +42,9 @@ class Playback(FaultySource):
     shuffle_labels: Param[int | None] = Param(
         None, "A seed that parts the labels from the signal, as a control.", minimum=0, kind=int | None
     )
+    part: Param[list[int]] = Param(
+        [], "As in 2, 4: only the second of four parts, which are cut between trials.", kind=list[int], minimum=1
+    )
     velocity = Output("The recorded velocity at the end of the block.", axes=["dimension"])
     position = Output("The recorded position at the end of the block.", axes=["dimension"])
     labels = Output("What else the application of a Craniux run put out, or fast BCI2000 states.", plot="", send=False)
@@ -56,6 +60,8 @@ class Playback(FaultySource):
         try:
             picks = find_channels(self.channels, recording.channels, "channels") or [*range(len(recording.channels))]
             self._refuse_own_file_beside()
+            if self.part:
+                self._recording = recording = self._chosen_part()
         except CraniuxError:
             recording.close()
             raise
@@ -82,6 +88,18 @@ class Playback(FaultySource):
             channel_units=tuple(units) if len(set(units)) > 1 else (),
         )
         return self.prepare_faults(signal)
+
+    def _chosen_part(self) -> Part:
+        if len(self.part) != 2 or self.part[0] > self.part[1]:
+            raise CraniuxError("Give a part's number and how many there are, as in 2, 4.", "part")
+        try:
+            return Part(self._recording, *self.part)
+        except CraniuxError as error:
+            raise CraniuxError(f"{self.file}: {error}", "part") from error
+
+    def structure_labels(self) -> set[str]:
+        """Those of the markers that tell how the recording is laid out."""
+        return self._recording.structure
 
     def _refuse_own_file_beside(self) -> None:
         """Read in step, another stream of it would be out of place, and every marker would come twice."""

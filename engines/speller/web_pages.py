@@ -120,9 +120,9 @@ class WebPages(WritingApplication):
         page, words = ("", []) if self.cues_left else (self.in_hand.page, self.words())
         return [[[key, name_of(key)] for key in row] for row in self.board.grid(page, words)]
 
-    def conclude(self, selection: Selection) -> None:
+    def conclude(self, selection: Selection, block: Block) -> None:
         self.ended_selections += 1
-        super().conclude(selection)
+        super().conclude(selection, block)
 
     def _take_field(self, field: _Field | None) -> None:
         self.last_field = self.field or self.last_field

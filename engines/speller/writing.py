@@ -251,9 +251,9 @@ class WritingApplication(FlashingApplication):
         # The command of an invalid block would not be sent.
         elif state == "ended" and not block.invalid:
             self.drop_selection()
-            self.conclude(selection)
+            self.conclude(selection, block)
 
-    def conclude(self, selection: Selection) -> None:
+    def conclude(self, selection: Selection, block: Block) -> None:
         choice = self.choice(selection) if selection.cue is None else None
         right = selection.right if selection.cue is None else selection.cue
         self.trouble = _NOISY if choice is None and 2 * selection.rejected > selection.judged else ""
@@ -265,6 +265,8 @@ class WritingApplication(FlashingApplication):
             epochs=selection.judged,
             rejected=selection.rejected,
             seconds=selection.seconds,
+            condition="writing" if selection.cue is None else "calibration",
+            first_block=block.index + 1 - round(selection.seconds / self.input_signal.block_seconds),
         )
         if selection.cue is not None:
             self.cues_left -= 1

@@ -23,11 +23,13 @@ class External(Application):
 
     def preflight(self, signal: Signal) -> None:
         self.label, self.label_sample = "", 0
+        # The condition and the first block of this trial, from its first label.
+        self.begun: dict[str, Any] = {}
 
     def process(self, block: Block) -> None:
         for marker in block.markers:
             if marker.kind == "marker":
-                self._take(marker)
+                self._take(marker, block)
         self.label, self.phase_time = self.label, (block.sample + block.samples - self.label_sample) / block.rate
         if self.label and self.phase_time > self.longest_label_seconds:
             self.warn(f"The label '{self.label}' has lasted {self.longest_label_seconds:g} s, and is cleared.")
@@ -35,12 +37,14 @@ class External(Application):
         for device in self.device_ids if not block.invalid else ():
             self.command(device, " ".join(["1", *(f"{value:.7g}" for value in block.control)]))
 
-    def _take(self, marker: Marker) -> None:
+    def _take(self, marker: Marker, block: Block) -> None:
         if (label := label_in(marker.label)) is not None:
             self.label, self.label_sample = label, marker.sample
+            if label and not self.begun:
+                self.begun = {"condition": label, "first_block": block.index}
         elif (outcome := outcome_in(marker.label)) is not None:
-            self.end_trial(**self._outcome(outcome))
-            self.label = ""
+            self.end_trial(**self.begun | self._outcome(outcome))
+            self.label, self.begun = "", {}
 
     def _outcome(self, text: str) -> dict[str, Any]:
         try:
@@ -53,4 +57,4 @@ class External(Application):
         return {"text": text}
 
     def task_resumed(self) -> None:
-        self.label = ""
+        self.label, self.begun = "", {}

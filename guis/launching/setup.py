@@ -34,6 +34,11 @@ _ABOUT = {
     "investigators": {"help": "Names, with commas between them."},
     "session": {"help": "The number of this session. Runs are numbered within it."},
 }
+_DETAILS = {
+    "age": {"help": "In years, or a range such as 30-39. NWB and BIDS ask for these three.", "placeholder": "years"},
+    "sex": {"help": "F, M, O for other, or U for unknown.", "placeholder": "F, M, O or U"},
+    "species": {"help": "`human`, or a Latin name such as Macaca mulatta.", "placeholder": "not given"},
+}
 _FILES = {
     "folder": {"help": "Where the run files go.", "path": True, "folder": True},
     "recorder": {"help": "The host that writes them, as HOST or HOST:PORT.", "placeholder": "this computer"},
@@ -90,7 +95,8 @@ class SetupPage(QtWidgets.QWidget):
     def _make_top(self) -> Any:
         monitors = range(len(QtGui.QGuiApplication.screens()) + 1)
         display = {"help": "Where the subject's display opens.", "choices": list(monitors)}
-        self._forms = [Form(each, self._set, eager=True) for each in (_ABOUT, {**_FILES, "display": display})]
+        forms = ((_ABOUT, 96), (_DETAILS, 56), ({**_FILES, "display": display}, 96))
+        self._forms = [Form(each, self._set, eager=True, label_width=width) for each, width in forms]
         self._fields = {_KEYS.get(name, name): field for form in self._forms for name, field in form.fields.items()}
         for number in monitors:
             self._fields[_MONITOR].editor.setItemText(number, f"Fills monitor {number}" if number else "In a window")
@@ -98,8 +104,8 @@ class SetupPage(QtWidgets.QWidget):
         top = theme.row(*self._forms, self.decoder)
         top.setContentsMargins(0, 6, 0, 0)
         top.setSpacing(24)
-        for place in range(3):
-            top.setStretch(place, 1)
+        for place, share in enumerate((3, 2, 4, 4)):
+            top.setStretch(place, share)
         return top
 
     @property
@@ -130,7 +136,7 @@ class SetupPage(QtWidgets.QWidget):
     def ask_to_save(self, go_on: Callable[[], None], kept: Collection[str] = ()) -> bool:
         """Whether it has asked. It does if changes would be lost, other than those of the day and the `kept`."""
         keys = [key for each in (*self.draft.without_decoder().edits, *self._live_changes) for key in each]
-        if lost := [key for key in dict.fromkeys(keys) if key not in (*_ABOUT, *kept)]:
+        if lost := [key for key in dict.fromkeys(keys) if key not in (*_ABOUT, *_DETAILS, *kept)]:
             save = self._keep_changes if self._live_changes else self._save
             answers = {"Save…": save, "Drop them": go_on, "Cancel": None}
             widgets.ask(self, "Not saved", "These changes are not saved:", listing(lost), answers)
@@ -139,7 +145,7 @@ class SetupPage(QtWidgets.QWidget):
     def _surroundings(self, config: SessionConfig) -> dict[str, Any]:
         about, source = config.about, config.roles["acquisition"]
         kept: dict[str, Any] = {} if about.subject in NOBODY else {"subject": about.subject}
-        kept |= about.model_dump(include={"investigators", "session"}, exclude_defaults=True)
+        kept |= about.model_dump(include={"investigators", "session", *_DETAILS}, exclude_defaults=True)
         if "monitor" in (windows := config.companions.get("windows", Part("")).parameters):
             kept[_MONITOR] = windows["monitor"]
         if self.editors["acquisition"].is_live_source:
@@ -257,8 +263,10 @@ class SetupPage(QtWidgets.QWidget):
     def _set(self, name: str, value: Any) -> None:
         if name == "folder":
             self.draft.out = value.strip() or "runs"
+        elif name == "subject":
+            self._set_subject(value.strip())
         else:
-            self._change({_KEYS.get(name, name): value.strip() if name == "subject" else value})
+            self._change({_KEYS.get(name, name): value})
         if name in ("folder", "subject"):
             # One subject's decoder must not stay for the next.
             if self.draft.decoder:
@@ -266,6 +274,15 @@ class SetupPage(QtWidgets.QWidget):
             else:
                 self._show_decoders()
             self._show_runs()
+
+    def _set_subject(self, code: str) -> None:
+        """One subject's age and sex must not stay for the next."""
+        before = self.config.about if self.config else None
+        self._change({"subject": code})
+        if before and before.subject not in (*NOBODY, code) and (before.age or before.sex):
+            self._change(blank := {"age": "", "sex": ""})
+            for form in self._forms:
+                form.show_values(blank)
 
     def _set_protocol(self, steps: list[Step]) -> None:
         assert self.config
@@ -376,7 +393,7 @@ def _carried_over(kept: dict[str, Any], draft: Draft) -> dict[str, Any]:
     """A preset takes it all, but keeps an amplifier of its own. A session file takes a subject if it has none."""
     config = draft.edited()
     if draft.source not in registry.installed("preset"):
-        return {key: kept[key] for key in kept.keys() & {"subject"} if config.about.subject in NOBODY}
+        return {key: kept[key] for key in kept.keys() & {"subject", *_DETAILS} if config.about.subject in NOBODY}
     source = load_classes(config.roles["acquisition"])[""]
     has_amplifier = isinstance(source, type) and issubclass(source, LiveSource)
     is_playback = config.roles["acquisition"].engine == "playback"

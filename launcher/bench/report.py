@@ -8,7 +8,7 @@ import numpy as np
 
 from craniux.measuring import Measurement
 
-from ..terminal import brief, printable
+from ..terminal import aligned, brief, printable
 
 _COLUMNS = {
     "count": "n",
@@ -57,10 +57,7 @@ def as_text(report: dict[str, Any]) -> str:
     for name, case in report["cases"].items():
         lines += ["", f"== {printable(name)}", *([f"Not run: {case['error']}"] if "error" in case else [])]
         for rows in [] if "error" in case else _tables(case):
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            lines += [
-                "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
-            ] + [""]
+            lines += [*aligned(rows), ""]
     return "\n".join(lines).rstrip()
 
 

@@ -11,29 +11,60 @@ import typer
 
 from craniux.errors import CraniuxError
 
-from ..terminal import JsonOption, printable, show
+from ..terminal import JsonOption, aligned, brief, printable, show
 
 if TYPE_CHECKING:
     from craniux import Run
 
+_MOST_RESULTS = 3
+
 
 def info(
-    run: Annotated[Path, typer.Argument(metavar="RUN.h5")],
+    run: Annotated[Path, typer.Argument(metavar="RUN.h5|FOLDER")],
     sources: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Write the engine files there, as the run used them.")
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Show what a run holds."""
+    """Show what a run holds, or for a folder each subject's course over days."""
     from craniux.recording.opening import damaged
     from craniux.recording.run import open_run
 
+    if run.is_dir() and not sources:
+        _show_courses(run, as_json)
+        return
     with open_run(run) as opened:
         try:
             found = {"written": _write_sources(opened, sources)} if sources else _summary(opened)
         except (OSError, KeyError, ValueError, RuntimeError) as error:
             raise damaged(run, error) from error
     show(found, as_json)
+
+
+def _show_courses(folder: Path, as_json: bool) -> None:
+    from craniux.recording.course import courses, main_results
+
+    from ..exporting import find_runs
+
+    by_subject, failed = courses(path for path, _ in find_runs([str(folder)]))
+    if as_json:
+        runs = {
+            subject: [vars(each) | {"start_time": each.start_time.isoformat()} for each in own]
+            for subject, own in by_subject.items()
+        }
+        show({"subjects": runs, "failed": failed}, as_json)
+    for subject, own in {} if as_json else by_subject.items():
+        names = main_results(own)[:_MOST_RESULTS]
+        rows = [[subject, "day", "task", "session", "run", "seconds", "trials", *names, ""]]
+        for each in own:
+            facts = (each.day, each.task, each.session, each.run, round(each.seconds), each.trials)
+            results = ["" if each.results.get(name) is None else brief(each.results[name]) for name in names]
+            rows.append([f"{each.start_time:%Y-%m-%d %H:%M}", *map(str, facts), *results, each.remarks])
+        print("\n".join([*aligned(rows, (0, 2, len(rows[0]) - 1)), ""]))
+    for cause in failed.values():
+        print(f"craniux: {printable(cause)}", file=sys.stderr)
+    if failed:
+        raise typer.Exit(2)
 
 
 def _write_sources(opened: "Run", folder: Path) -> list[Path]:
@@ -64,6 +95,7 @@ def _summary(opened: "Run") -> dict[str, Any]:
     configuration = attributes["configuration"]
     return {
         **{name: attributes.get(name) for name in ("subject", "investigators", "session", "run", "start_time", "seed")},
+        **{name: attributes[name] for name in ("age", "sex", "species") if name in attributes},
         "format_version": attributes["format_version"],
         "complete": bool(attributes["complete"]),
         **({"incomplete": " ".join(event.text for event in flaws)} if (flaws := opened.events("incomplete")) else {}),

@@ -103,7 +103,7 @@ def test_an_interruption_leaves_no_half_file(awkward_path, name):
     assert files("out") == ["next.mat"]
 
 
-@pytest.mark.parametrize("to", ["mat", "mat73", "nwb", "edf", "fif", "csv", "html"])
+@pytest.mark.parametrize("to", ["mat", "mat73", "nwb", "edf", "fif", "csv", "html", "bids"])
 def test_identifiers_can_be_left_out(awkward, to):
     if to == "nwb":
         need_module("pynwb")

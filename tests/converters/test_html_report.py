@@ -8,9 +8,11 @@ import pytest
 
 import craniux
 from craniux.converters.bench import lengthened
-from craniux.converters.report import responses, task
+from craniux.converters.report import course, labels, responses, task
 from craniux.converters.report.page import to_html
 from craniux.launcher.exporting import Batch
+from craniux.recording.course import courses
+from craniux.recording.remarks import add_remark
 from craniux.recording.run import Event
 from tests.browser_support import chromium, new_page
 from tests.support import cli
@@ -26,7 +28,7 @@ def test_the_page_is_whole_by_itself_and_text_stays_text(center_out_run, awkward
         drawn = page.eval_on_selector_all("img", "all => all.filter(each => each.naturalWidth).map(each => each.alt)")
         assert drawn == ["Trajectories", "Trial by trial", "Time and frequency", "Course", "Tuning", "Loop time"]
         text = page.inner_text("body")
-        assert re.search(r"trials\s+24\s+success rate\s+(1|0\.9)", text)
+        assert re.search(r"trials\s+24\s+success rate\s+(100|9[\d.]+)%\s+time to target\s+[\d.]+ s", text)
         assert re.search(r"application.assist\s+1\s+0", text)
         page.goto(Path("awkward.html").absolute().as_uri())
         assert "<b>hit rate</b>" in page.inner_text("body")
@@ -64,6 +66,52 @@ def test_quick_stimuli_give_evoked_responses(awkward, monkeypatch):
     times, target = axes.lines[1].get_data()
     assert axes.get_title() == awkward.channels[2]
     assert (times[target.argmax()], target.max()) == pytest.approx((0.3, 1000), rel=0.1)
+
+
+def test_a_chart_says_which_conditions_it_leaves_out(awkward, monkeypatch):
+    events = [Event(0, 50 + 25 * each, 0, "stimulus", "", f"kind {each % 14:02}", {}) for each in range(26)]
+    monkeypatch.setattr(awkward, "events", lambda *kinds: events)
+    chart = responses.evoked(awkward, responses.find_conditions(awkward, {}))
+    assert "It leaves out 2 of 14 conditions: kind 12, kind 13." in chart.caption
+    assert chart.figure.axes[0].get_ylabel() == "amplitude (µV)"
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "shown"),
+    [
+        ("false_starts_per_minute", 1.444, ("false starts", "1.44 per minute")),
+        ("time_on_at_rest", 0.05, ("time switched on at rest", "5%")),
+        ("by_class", {"left": 0.5}, ("accuracy by class", {"left": "50%"})),
+        ("my_reaction_ms", 2500.0, ("my reaction", "2500 ms")),
+        ("my_accuracy", 85.0, ("my accuracy", 85.0)),
+        ("trials", 3, ("trials", 3)),
+    ],
+)
+def test_a_result_has_plain_words_and_its_unit(name, value, shown):
+    assert (labels.words(name), labels.with_unit(name, value)) == shown
+
+
+def test_a_folder_shows_a_subjects_course_over_days(center_out_run):
+    days = {"b": ("2026-03-01", 0.25), "a": ("2026-03-09", 0.75), "c": ("2026-03-02", 0.0)}
+    Path("runs").mkdir()
+    for name, (date, rate) in days.items():
+        with h5py.File(shutil.copy(center_out_run.runs[0], f"runs/{name}.h5"), "r+") as file:
+            file.attrs.update(
+                subject="<i>Ann", start_time=f"{date}T10:00:00+01:00", results=f'{{"success_rate": {rate}}}'
+            )
+    add_remark(Path("runs/c.h5"), "bad", "asleep")
+    Path("runs/text.h5").write_text("no")
+    done = cli("info", "runs", code=2)
+    assert [line.split()[2::6] for line in done.stdout.splitlines()[1:4]] == [["1", "0.25"], ["2", "0"], ["9", "0.75"]]
+    assert "marked as bad: asleep" in done.stdout and "text.h5 is not a Craniux run" in done.stderr
+    (batch := Batch("html")).write_courses(["runs"])
+    page = Path(batch.courses["<i>Ann"]).read_text("utf-8")
+    assert re.findall(r"<td>40</td><td>(.*?)</td>", page) == ["0.25", "0", "0.75"] and "<i>" not in page
+    (runs,) = courses(Path("runs").glob("?.h5"))[0].values()
+    assert course._chart("task", runs, ["success_rate"]).figure.axes[0].lines[-1].get_xydata().tolist() == [
+        [1, 0.25],
+        [9, 0.75],
+    ]
 
 
 @pytest.mark.parametrize("to", ["html", "mat", "csv"])

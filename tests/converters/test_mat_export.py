@@ -111,6 +111,22 @@ def test_version_73_holds_the_same(awkward, small_pieces):
     assert list(map(int, lines[0].split())) == awkward.raw[:, 1].tolist()
 
 
+def test_structs_of_version_73_list_their_fields_in_order():
+    version73.write(Path("73.mat"), {"s": {"zeta": 1, "b": {"y": 1, "x": 2}, "alpha": "text"}})
+    with h5py.File("73.mat") as file:
+        listed = {name: [each.tobytes() for each in file[name].attrs["MATLAB_fields"]] for name in ("s", "s/b")}
+    assert listed == {"s": [b"zeta", b"b", b"alpha"], "s/b": [b"y", b"x"]}
+    assert need_module("hdf5storage").loadmat("73.mat")["s"].dtype.names == ("zeta", "b", "alpha")
+
+
+def test_a_character_beyond_the_basic_plane_is_two_units_as_in_matlab():
+    version5.write(Path("5.mat"), {"x": "a😀b", "y": "µ"})
+    content = Path("5.mat").read_bytes()
+    assert np.frombuffer(content[160:168], "<i4").tolist() == [1, 4]
+    assert np.frombuffer(content[184:200], "<u2").tolist() == [4, 0, 8, 0, 0x61, 0xD83D, 0xDE00, 0x62]
+    assert scipy.io.loadmat("5.mat")["y"] == ["µ"]
+
+
 @pytest.mark.parametrize("spare", [0, -1])
 def test_a_struct_over_the_limit_makes_it_version_73(awkward, monkeypatch, spare):
     to_mat(awkward, Path("first.mat"), ignore)

@@ -16,6 +16,7 @@ import craniux
 from craniux.converters.edf import record_size, to_edf
 from craniux.converters.fif import to_fif
 from craniux.converters.tables import cell, to_csv
+from craniux.recording.remarks import add_remark
 from tests.support import need_module
 
 pytestmark = pytest.mark.usefixtures("small_pieces")
@@ -28,10 +29,11 @@ def ignore(count):
 def assert_same_events(raw, run):
     found = sorted(zip(np.rint(raw.annotations.onset * run.rate), raw.annotations.description, strict=True))
     last = len(run.raw) - 1
-    assert found == sorted(
+    events = [
         (min(each.sample, last), each.text if each.kind == "marker" else f"{each.kind}: {each.text}")
         for each in run.events()
-    )
+    ]
+    assert found == sorted([*events, *((125 + 250 * n, f"trial/target 1, {9 + 10 * n}") for n in range(4))])
     assert raw.annotations.duration[raw.annotations.description == "😀"] == pytest.approx([0.02], abs=1e-6)
 
 
@@ -45,7 +47,7 @@ def altered(path, rows, **attributes):
 
 
 def test_edf(awkward):
-    to_edf(awkward, Path("run.edf"), ignore)
+    to_edf(awkward, Path("run.edf"), ignore, all_events=True)
     raw = mne.io.read_raw_edf("run.edf", verbose="warning")
     assert raw.ch_names == ["C3", "=cmd()", "a rather long na", "a rather long _2", "Ol EMG"]
     assert raw.info["sfreq"] == 250
@@ -75,8 +77,27 @@ def test_edf_records_keep_the_rate(rate, samples):
     assert size / float(seconds) == pytest.approx(rate, rel=1e-12 if isinstance(rate, int) else 1e-6)
 
 
+@pytest.mark.parametrize(("channels", "rate"), [(64, 1200.0), (96, 30_000.0), (2000, 19_531.25)])
+def test_edf_records_stay_within_the_limit_and_events_on_their_samples(awkward_path, channels, rate):
+    rows = np.random.default_rng(0).normal(size=(1000, channels))
+    names = [f"c{number}" for number in range(channels)]
+    shutil.copy(awkward_path, "noted.h5")
+    add_remark(Path("noted.h5"), "note", "😀" * 2000)
+    described = {"channel_names": names, "channel_positions": np.full((channels, 3), np.nan, np.float32)}
+    with altered("noted.h5", rows, scale=1.0, rate=rate, **described) as run:
+        to_edf(run, Path("run.edf"), ignore)
+        marked = [each.sample for each in run.events("marker") if each.text == "left"]
+    header = Path("run.edf").read_bytes()[:256]
+    assert (Path("run.edf").stat().st_size - int(header[184:192])) / int(header[236:244]) <= 61_440
+    raw = mne.io.read_raw_edf("run.edf", verbose="warning")
+    assert raw.info["sfreq"] == pytest.approx(rate, rel=1e-12 if channels < 100 else 1e-3)
+    assert np.abs(raw.get_data().T[:1000] * 1e6 - rows).max() < 1e-4
+    assert mne.events_from_annotations(raw, {"left": 1}, verbose="error")[0][:, 0].tolist() == marked
+    assert "note: " + "😀" * 2000 in raw.annotations.description
+
+
 def test_fif(awkward):
-    to_fif(awkward, Path("run_raw.fif"), ignore)
+    to_fif(awkward, Path("run_raw.fif"), ignore, all_events=True)
     raw = mne.io.read_raw_fif("run_raw.fif", verbose="warning")
     assert raw.ch_names == [*awkward.channels[:4], "Ol EMG"]
     assert raw.get_channel_types() == ["eeg"] * 4 + ["emg"]
@@ -99,11 +120,19 @@ def test_nwb(awkward, unit):
         sampled = nwb.processing["sampled"]
         assert set(sampled.data_interfaces) == set(awkward.sampled)
         np.testing.assert_array_equal(sampled["processing.cube"].data, awkward["processing.cube"].values)
-        np.testing.assert_array_equal(sampled["acquisition.force"].timestamps, awkward["acquisition.force"].times)
+        np.testing.assert_allclose(
+            sampled["acquisition.force"].get_timestamps(), awkward["acquisition.force"].times, atol=1e-12
+        )
+        weights = nwb.processing["controls"]["processing.a.b"]
+        np.testing.assert_array_equal(weights["value"].data, awkward["processing.a.b"].values)
+        assert list(weights["time"].data) == [1, 2]
         assert json.loads(sampled["processing.peaks"].data[5]) == [[5, 6], [7, 8]]
         assert list(nwb.processing["controls"]["processing.gain"].data) == [1, 2, 3]
         assert list(nwb.trials["hit"].data) == [False, True, False, False]
-        assert list(nwb.intervals["run_events"]["text"].data) == [each.text for each in awkward.events()]
+        texts = dict(zip(nwb.intervals["run_events"]["text"].data, awkward.events(), strict=False))
+        assert len(nwb.intervals["run_events"]) == len(awkward.events())
+        assert all(text == event.text for text, event in texts.items() if event.kind != "trial")
+        assert texts["hit: false; target: [1, 9]; name: @you; first_block: 5"].block == 9
         assert nwb.subject.subject_id == "Quill"
 
 

@@ -108,7 +108,10 @@ def test_an_experimenter_clicks_through_a_whole_session(launched, monkeypatch):
     launcher, group = launched
     setup = launcher.setup
     until(lambda: setup.editors and setup.isEnabled())
-    type_into(setup.fields["subject"].editor, "<b>ann</b>")
+    for name, text in (("subject", "bob"), ("age", "61"), ("sex", "m"), ("subject", "<b>ann</b>")):
+        type_into(setup.fields[name].editor, text)
+    assert (setup.fields["age"].editor.text(), setup.config.about.age, setup.config.about.sex) == ("", "", "")
+    type_into(setup.fields["age"].editor, "34")
     type_into(setup.fields["investigators"].editor, "A, B")
     type_into(setup.fields["session"].editor, "3")
     setup.tabs.setCurrentWidget(setup.protocol)

@@ -1,0 +1,1 @@
+"""`craniux study`: many subjects and settings through `evaluate`."""

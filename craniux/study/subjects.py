@@ -1,0 +1,155 @@
+"""Who a study is of, and which recordings train and which test."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from craniux.errors import CraniuxError, listing, unknown
+from craniux.offline.evaluation import Played
+from craniux.readers.records import read_records
+from craniux.recording.journal import SUFFIX
+from craniux.recording.run import Run
+from craniux.text import resolve_path
+
+# A lone recording is cut into so many parts. A choice of settings has at most so many folds.
+PARTS = 4
+_COLUMNS = {"subject": ("participant", "participant_id"), "file": ("path", "filename"), "use": ("split",)}
+_USES = {"train": "train", "training": "train", "test": "test", "testing": "test", "": ""}
+_BIDS_RECORDING = re.compile(r"sub-([^_]+)_.*_i?eeg\.(edf|bdf|vhdr|set|nwb|mefd)")
+
+
+@dataclass
+class Fold:
+    train: list[Played]
+    test: list[Played]
+
+    def inner(self) -> list["Fold"]:
+        """The folds within its training data."""
+        return _left_out_in_turn(self.train, PARTS) if self.train else []
+
+
+def _left_out_in_turn(recordings: list[Played], most: int) -> list[Fold]:
+    if len(recordings) == 1:
+        recordings = [Played(recordings[0].path, (number, PARTS)) for number in range(1, PARTS + 1)]
+    groups = np.array_split(np.arange(len(recordings)), min(most, len(recordings)))
+    return [
+        Fold(recordings[: group[0]] + recordings[group[-1] + 1 :], recordings[group[0] : group[-1] + 1])
+        for group in groups
+    ]
+
+
+@dataclass
+class Subject:
+    """`files` has the `use` of each, which is empty for all or for none. One with an `error` is not evaluated."""
+
+    name: str
+    files: dict[str, str] = field(default_factory=dict)
+    error: str = ""
+
+    @property
+    def split(self) -> str:
+        if any(self.files.values()):
+            return "as given"
+        return "one run left out" if len(self.files) > 1 else f"one of {PARTS} parts of a run left out"
+
+    def folds(self) -> list[Fold]:
+        if self.error:
+            return []
+        if not any(self.files.values()):
+            return _left_out_in_turn([*map(Played, self.files)], max(PARTS, len(self.files)))
+        train, test = ([Played(path) for path, use in self.files.items() if use == each] for each in ("train", "test"))
+        return [Fold(train, test)]
+
+
+def find_subjects(table: Path, tasks: Sequence[str] = ()) -> tuple[list[Subject], dict[str, str]]:
+    """From a CSV file, a BIDS data set or a folder of runs. The second is why each file was left out."""
+    if not table.is_dir():
+        if tasks:
+            raise CraniuxError("--task chooses among a folder's recordings. With a table, leave the others out of it.")
+        return _from_table(table), {}
+    is_bids = (table / "dataset_description.json").is_file()
+    found, unreadable, left_out = (_in_bids(table), [], {}) if is_bids else _in_folder(table)
+    if not found:
+        raise CraniuxError(
+            f"{table} holds no {'EEG or iEEG recording' if is_bids else 'usable run, and is no BIDS data set'}. "
+            "For other recordings, give a CSV file with the columns subject and file."
+        )
+    known = list(dict.fromkeys(task for _, task, _ in found))
+    for task in (each for each in tasks if each not in known):
+        raise unknown("task", task, known)
+    if len(known) > 1 and not tasks:
+        raise CraniuxError(
+            f"{table} holds recordings of several tasks: {listing(known, 24)}. Give --task for each that belongs in "
+            "this study."
+        )
+    subjects: dict[str, Subject] = {}
+    for name, task, path in sorted(found, key=lambda each: (_in_order(each[0]), _in_order(str(each[2])))):
+        if task in (tasks or known):
+            subjects.setdefault(name, Subject(name)).files[str(path)] = ""
+    return [*subjects.values(), *unreadable], left_out
+
+
+def _in_order(text: str) -> str:
+    """So that run 10 follows run 9."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), text)
+
+
+def _in_bids(root: Path) -> list[tuple[str, str, Path]]:
+    paths = [path for pattern in ("sub-*/*eeg/*", "sub-*/ses-*/*eeg/*") for path in root.glob(pattern)]
+    named = [(_BIDS_RECORDING.fullmatch(path.name), re.search("_task-([^_]+)", path.name), path) for path in paths]
+    return [(subject[1], task[1] if task else "", path) for subject, task, path in named if subject]
+
+
+def _in_folder(folder: Path) -> tuple[list[tuple[str, str, Path]], list[Subject], dict[str, str]]:
+    """A file that does not open cannot tell whose it is, so it gets a row of its own."""
+    found, unreadable, left_out = [], [], {}
+    seen: dict[tuple[object, ...], Path] = {}
+    for path in sorted(each for each in folder.rglob("*") if each.suffix.lower() in (".h5", SUFFIX)):
+        try:
+            with Run(path) as run:
+                about = run.attributes
+        except CraniuxError as error:
+            unreadable.append(Subject(path.name, error=str(error)))
+            continue
+        first = seen.setdefault(tuple(map(about.get, ("subject", "session_id", "run_in_session", "run"))), path)
+        if about.get("bad"):
+            left_out[str(path)] = f"It is marked as bad: {about['bad']}"
+        elif first != path:
+            left_out[str(path)] = f"It is a copy of {first}"
+        else:
+            found.append((about.get("subject", ""), about.get("session_name", ""), path))
+    return found, unreadable, left_out
+
+
+def _from_table(table: Path) -> list[Subject]:
+    """A relative path starts at the table's folder, or else at the working folder."""
+    subjects: dict[str, Subject] = {}
+    for line, row in read_records(table, _COLUMNS, ["subject", "file"]):
+        where, name, use = f"{table}, line {line}", row["subject"], _USES.get(row["use"].casefold())
+        if not (name and row["file"]):
+            raise CraniuxError(f"{where}: the subject or the file is missing. Fill in both on every line.")
+        if use is None:
+            raise CraniuxError(f"{where}: '{row['use']:.40}' is no use. Write train or test.")
+        places = [resolve_path(row["file"], folder) for folder in (table.parent, "")]
+        path = str(next(filter(os.path.exists, places), places[0]))
+        subject = subjects.setdefault(name.casefold(), Subject(name))
+        if subject.name != name:
+            raise CraniuxError(f"{where}: '{name}' is also written as '{subject.name}'. Write it in one way.")
+        if path in subject.files:
+            raise CraniuxError(
+                f"{where}: {name} has {row['file']} already, and it would be tested on itself. Remove it."
+            )
+        if subject.files and bool(use) != any(subject.files.values()):
+            raise CraniuxError(f"{where}: only some files of {name} have a use. Give it for all, or for none.")
+        subject.files[path] = use
+    for subject in (each for each in subjects.values() if {*each.files.values()} == {"train"}):
+        raise CraniuxError(f"{table} gives {subject.name} no file to test. Mark one as test.")
+    paths = [path for each in subjects.values() for path in each.files]
+    if not any(map(os.path.exists, paths)):
+        example = f", such as {paths[0]}. A relative path starts at the table's folder" if paths else ". Add some rows"
+        raise CraniuxError(f"{table} names no file that exists{example}.")
+    return list(subjects.values())
