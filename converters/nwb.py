@@ -110,7 +110,9 @@ def to_nwb(run: Run, path: Path, progress: Progress) -> None:
         variables = {key: each for key, each in getattr(run, section).items() if len(each)}
         module = nwb.create_processing_module(section, meaning)
         for name, variable in zip(_names(variables), variables.values(), strict=True):
-            module.add(_series(name, variable, Rows(variable, progress), section == "controls"))
+            module.add(
+                _series(name, variable, Rows(variable, progress), section == "controls", len(run.raw) / run.rate)
+            )
     if len((trials := run.trials())["start_time"]):
         nwb.trials = _intervals("trials", "The task's trials.", trials, run.rate)
     blocks = {"start_time": run.times_of(run.blocks), "stop_time": run.times_of(run.blocks, end=True)}
@@ -216,11 +218,14 @@ def _raw(nwb: Any, run: Run, progress: Progress) -> Any:
     )
 
 
-def _series(name: str, variable: Variable, rows: Rows, is_control: bool) -> Any:
+def _series(name: str, variable: Variable, rows: Rows, is_control: bool, seconds: float) -> Any:
     """A table for what NWB's checks take for a mistake in a series: fewer rows than columns, or a very low rate."""
     about, times, data = descriptions(variable), variable.times, _stored(rows)
     unit, meaning, rate = about.pop("unit") or "n/a", about.pop("help", "") or name, _even_rate(times)
     comments = to_json({"name": variable.key, **about})
+    if 0 < rate < _LOWEST_RATE and isinstance(data, list):
+        # A table takes no JSON. So the last value is given again at the run's end, up to which it held.
+        data, times, rate = [*data, data[-1]], np.append(times, seconds), 0.0
     if (not isinstance(data, list) and len(rows) < max(rows.shape)) or 0 < rate < _LOWEST_RATE:
         columns = [
             hdmf.common.VectorData(name="time", description="In seconds.", data=times),

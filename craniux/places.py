@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from craniux.errors import CraniuxError
+from craniux.system import system
 
 
 def user_folder() -> Path:
@@ -17,7 +18,7 @@ def user_folder() -> Path:
 
 def second_places() -> list[Path]:
     """Where records go that cannot reach the output folder, the best first."""
-    user = f"-{os.getuid()}" if hasattr(os, "getuid") else ""
+    user = "" if (number := system.user_number()) is None else f"-{number}"
     return [user_folder().absolute() / "rescued", Path(tempfile.gettempdir()) / f"craniux-rescued{user}"]
 
 
@@ -30,6 +31,22 @@ def run_stem(subject: str, session: int) -> str:
     return f"{subject_stem(subject)}_S{session:03}"
 
 
+def sync_file(path: Path) -> None:
+    """Make a closed file's content outlive a power cut."""
+    with system.patiently(lambda: path.open("rb+")) as written:
+        system.sync(written.fileno())
+
+
+def rename(path: Path, new: Path) -> None:
+    """It replaces any file of that name. Like `remove`, it outlasts another program's short hold on either."""
+    system.patiently(lambda: os.replace(path, new))
+
+
+def remove(path: Path) -> None:
+    """One that is gone already is no error."""
+    system.patiently(lambda: path.unlink(missing_ok=True))
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path that takes the place of `path` only if the block succeeds, so no half file is left."""
@@ -37,40 +54,19 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        os.replace(partial, path)
+        sync_file(partial)
+        rename(partial, path)
     except OSError as error:
-        raise CraniuxError(
-            f"Cannot write {path}: {error.strerror or error}. Check the folder and its space."
-        ) from error
+        fix = "Check the folder and its space" + ", and whether another program has it open" * (not system.is_posix)
+        raise CraniuxError(f"Cannot write {path}: {error.strerror or error}. {fix}.") from error
     finally:
         if os.path.exists(partial):
-            partial.unlink()
+            with suppress(OSError):
+                remove(partial)
 
 
 def write_private(path: Path, text: str) -> None:
     """Write a file that only its owner can read."""
     with replacing(path) as partial:
-        partial.touch(mode=0o600)
+        system.create_private_file(partial)
         partial.write_text(text, encoding="utf-8")
-
-
-def release_pages(path: Path, end: int = 0) -> None:
-    """Have a file written out from now on, and its pages used again: up to byte `end`, or all of it. It never waits.
-
-    Otherwise a large file fills the memory, and is then written in one burst that holds everything else up.
-    """
-    if hasattr(os, "posix_fadvise"):
-        with suppress(OSError), path.open("rb") as file:
-            os.posix_fadvise(file.fileno(), 0, end, os.POSIX_FADV_DONTNEED)
-
-
-def sync_folder(folder: Path) -> None:
-    """Make a new or renamed file outlive a power cut. Windows cannot open a folder, and does not need to."""
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

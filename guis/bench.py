@@ -10,7 +10,7 @@ import psutil
 
 from craniux import Array, CraniuxError, open_run, start_session
 from craniux.measuring import Measurement, Target, loop_times
-from craniux.screen import has_screen
+from craniux.system import system
 
 from .companions import Windows
 from .window_group import WINDOWS, WindowGroup
@@ -69,7 +69,7 @@ def _measure(
 
 def windows(folder: Path, full: bool) -> Measurement:
     """The acquisition window's frame rate and memory, and the loop with windows open and closed."""
-    seconds, on_screen = 60.0 if full else 2.0, has_screen()
+    seconds, on_screen = 60.0 if full else 2.0, system.has_screen()
     if not on_screen:
         os.environ["QT_QPA_PLATFORM"] = "offscreen"
     try:

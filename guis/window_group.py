@@ -13,15 +13,16 @@ from typing import Any
 from craniux import wire
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError
-from craniux.screen import has_screen
 from craniux.session.client import Client
 from craniux.session.restarts import CRASH_LOOP_DEATHS, CRASH_LOOP_SECONDS
+from craniux.system import system
 from craniux.transport import child
 from craniux.transport.awake import StayAwake
 
 WINDOWS = ("launcher", *ROLES, "display")
 
-_SECONDS_TO_OPEN = 50.0
+# Less than a companion has. A window that dies is noticed at once, so this is only for one that is slow or frozen.
+_SECONDS_TO_OPEN = 270.0
 _SECONDS_TO_ANSWER = 3.0
 _SECONDS_TO_CLOSE = 1.0
 
@@ -83,12 +84,12 @@ class WindowGroup:
     def attach(self, client: Client) -> None:
         """Windows that open from now on show this session."""
         self.session = {"address": client.address, "key": client.connection.key}
-        if not self._awake and has_screen() and os.environ.get("QT_QPA_PLATFORM") != "offscreen":
+        if not self._awake and system.has_screen() and os.environ.get("QT_QPA_PLATFORM") != "offscreen":
             self._awake = StayAwake(screens=True, failed=self._awake_failures.append)
 
     def open(self, names: Iterable[str], **setup: Any) -> None:
         """Open windows, and wait for them. Raises `CraniuxError` with what is missing."""
-        if not has_screen():
+        if not system.has_screen():
             raise CraniuxError("There is no screen: neither DISPLAY nor WAYLAND_DISPLAY is set. Over ssh, use ssh -X.")
         opening = [self._spawn(name, setup) for name in dict.fromkeys(names)]
         deadline = time.monotonic() + _SECONDS_TO_OPEN
@@ -153,7 +154,7 @@ class WindowGroup:
         if self.windows.get(window.name) is window:
             del self.windows[window.name]
             if code and window.verdict == "" and window.name == "display" and self._may_reopen_display():
-                self._warn(f"The subject's display has ended, and is opened again: {child.describe_exit(code)}.")
+                self._warn(f"The subject's display has ended, and is opened again: {system.describe_exit(code)}.")
                 self._spawn("display", {})
             elif code and not window.verdict:
                 remedy = "with: craniux gui --attach" if window.name == "launcher" else "from the launcher."

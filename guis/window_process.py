@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 
 from craniux import wire
 from craniux.errors import CraniuxError, explain
+from craniux.system import system
 from craniux.transport import child
-from craniux.transport.priority import defer_this_process
 
 Tell = Callable[[wire.Message], None]
 
@@ -64,6 +64,7 @@ def _build(setup: wire.Message, tell: Tell) -> Any:
     from .link import SessionLink
 
     name, session = setup["name"], setup["session"]
+    system.stay_prompt()
     if name == "launcher":
         from .launching.window import LauncherWindow
 
@@ -75,7 +76,7 @@ def _build(setup: wire.Message, tell: Tell) -> Any:
     from .engine_window import EngineWindow
 
     # Plots yield to the ring, to the subject's display and to the Stop button.
-    defer_this_process()
+    system.defer_this_process()
     return EngineWindow(SessionLink.to(session), tell, name, setup["options"]["monitor"])
 
 

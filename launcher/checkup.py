@@ -16,15 +16,17 @@ from importlib import metadata
 from pathlib import Path
 from typing import Literal
 
+import zmq
+
 from craniux import __version__
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, listing
 from craniux.places import user_folder
 from craniux.schema import Realtime
-from craniux.screen import has_screen
 from craniux.session.config import SessionConfig
 from craniux.session.encryption import lab_key
 from craniux.session.hosts import RemoteHost, versions
+from craniux.system import system
 from craniux.transport.network import Network
 from craniux.transport.realtime import try_out
 
@@ -32,7 +34,7 @@ _SECONDS_TO_ANSWER = 120
 _COMFORTABLE_GIGABYTES = 5
 # The journal is synced four times a second.
 _SLOW_SYNC_MS = 250
-_LATE_WAKE_MS = 2.0
+_WAIT_MS, _LATE_WAKE_MS = 2, 2.0
 _MODULES = {"pyserial": "serial"}
 _GROUPING_EXTRAS = ("all", "test", "dev")
 _QT_PACKAGES = "Install the system packages that docs/windows.md lists, or run with --headless."
@@ -73,7 +75,7 @@ class Finding:
 
 
 def examine(config: SessionConfig, out: Path) -> Iterator[Finding]:
-    yield Finding("craniux", f"{__version__} on Python {sys.version.split()[0]}, {sys.platform}")
+    yield Finding("craniux", f"{__version__} on Python {sys.version.split()[0]}, {system.name}")
     yield timer()
     yield real_time(config.realtime)
     yield from windows()
@@ -101,7 +103,7 @@ def _cause(errors: str) -> str:
 
 
 def windows() -> Iterator[Finding]:
-    on_screen = _python(_QT_PROBE) if has_screen() else None
+    on_screen = _python(_QT_PROBE) if system.has_screen() else None
     probe = on_screen if on_screen and not on_screen.returncode else _python(_QT_PROBE, QT_QPA_PLATFORM="offscreen")
     if probe.returncode:
         cause = _cause(probe.stderr)
@@ -110,7 +112,7 @@ def windows() -> Iterator[Finding]:
             if re.search("No module|requires one of", cause)
             else _QT_PACKAGES
         )
-        yield Finding("qt", f"it cannot be loaded: {cause}", "problem" if has_screen() else "note", fix)
+        yield Finding("qt", f"it cannot be loaded: {cause}", "problem" if system.has_screen() else "note", fix)
         return
     found = json.loads(probe.stdout.splitlines()[-1])
     yield Finding("qt", found["qt"])
@@ -155,7 +157,7 @@ def _sync_ms(folder: Path) -> float:
         for _ in range(3):
             began = time.perf_counter()
             file.write(os.urandom(1 << 20))
-            os.fsync(file.fileno())
+            system.sync(file.fileno())
             times.append(time.perf_counter() - began)
     return 1000 * statistics.median(times)
 
@@ -189,15 +191,17 @@ def home() -> Finding:
 
 
 def timer() -> Finding:
+    """The ring is paced by a socket's timeout, which may tick far more coarsely than a sleep or the clock does."""
+    system.stay_prompt()
     late = []
-    for _ in range(100):
-        began = time.perf_counter()
-        time.sleep(0.001)
-        late.append(1000 * (time.perf_counter() - began) - 1)
-    tick_ms, usual = 1000 * time.get_clock_info("perf_counter").resolution, statistics.median(late)
-    found = f"a sleep of 1 ms ends {usual:.2f} ms late, at worst {max(late):.2f} ms"
-    found += f"; the clock ticks in {tick_ms * 1e6:.0f} ns"
-    if max(usual, tick_ms) > _LATE_WAKE_MS:
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as idle:
+        for _ in range(100):
+            began = time.perf_counter()
+            idle.poll(_WAIT_MS)
+            late.append(1000 * (time.perf_counter() - began) - _WAIT_MS)
+    usual = statistics.median(late)
+    found = f"a wait of {_WAIT_MS} ms on a socket ends {usual:.2f} ms late, at worst {max(late):.2f} ms"
+    if usual > _LATE_WAKE_MS:
         fix = "Close other programs, use mains power and the fastest power plan, and then run: craniux bench"
         return Finding("timer", found, "note", fix)
     return Finding("timer", found)

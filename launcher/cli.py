@@ -1,5 +1,6 @@
 """The `craniux` command. A subcommand is an entry point of `craniux.commands`: a typer function, or a typer app."""
 
+import os
 import sys
 from importlib import metadata
 from typing import Annotated
@@ -8,6 +9,7 @@ import typer
 
 from craniux import __version__
 from craniux.errors import CraniuxError
+from craniux.system import system
 
 _FIRST = (
     "demo",
@@ -64,6 +66,10 @@ def main() -> None:
         # A terminal that has no µ should show a stand-in, and not end the command.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+            # Into a pipe or a file, Windows would write its old code page.
+            if not system.is_posix and "PYTHONIOENCODING" not in os.environ:
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    system.take_closing_for_sigterm()
     try:
         build_app(sys.argv[1:])(prog_name="craniux")
     except CraniuxError as error:

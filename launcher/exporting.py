@@ -20,12 +20,13 @@ import psutil
 
 from craniux.engine import registry
 from craniux.errors import CraniuxError, unknown
-from craniux.places import release_pages, subject_stem, sync_folder
+from craniux.places import rename, subject_stem, sync_file
 from craniux.recording.annotations import distinct_names
 from craniux.recording.anonymous import AnonymousRun
 from craniux.recording.course import courses
 from craniux.recording.journal import SUFFIX
 from craniux.recording.run import Run
+from craniux.system import system
 from craniux.text import resolve_path
 
 from .subjects import GivenDetails
@@ -73,16 +74,15 @@ def staged(target: Path, overwrite: bool) -> Iterator[Path]:
         # The named file goes last, since it refers to any others.
         written = sorted(staging.iterdir(), key=lambda each: each.name == target.name)
         for file in filter(Path.is_file, staging.rglob("*")):
-            with file.open("rb+") as opened:
-                os.fsync(opened.fileno())
+            sync_file(file)
         for each in written:
             _check_free(target.with_name(each.name), overwrite)
         for each in written:
             destination = target.with_name(each.name)
             if destination.is_dir():
-                os.replace(destination, staging / f".old-{each.name}")
-            os.replace(each, destination)
-        sync_folder(target.parent)
+                rename(destination, staging / f".old-{each.name}")
+            rename(each, destination)
+        system.sync_folder(target.parent)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
@@ -96,7 +96,7 @@ def _written_as_it_comes(folder: Path) -> Iterator[None]:
         while not ended.wait(_WRITE_SECONDS):
             with suppress(OSError):
                 for path in filter(Path.is_file, folder.rglob("*")):
-                    release_pages(path)
+                    system.release_pages(path)
 
     (thread := threading.Thread(target=pass_on, daemon=True)).start()
     try:

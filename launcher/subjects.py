@@ -7,7 +7,7 @@ from pathlib import Path
 
 from craniux.errors import CraniuxError, listing
 from craniux.readers.delimited import NO_VALUE
-from craniux.readers.records import read_records
+from craniux.readers.records import OTHERS, read_records
 from craniux.recording.run import Run
 from craniux.schema import SubjectDetails, checked
 
@@ -27,7 +27,7 @@ class GivenDetails:
             subject, where = row.pop("subject"), f"{table}, line {line}: "
             if not subject or subject in self._rows:
                 raise CraniuxError(f"{where}the subject is missing, or has a row already. Give each one row.")
-            self._rows[subject] = _checked(row, where)
+            self._rows[subject] = _checked(row | {OTHERS: ""}, where)
         if table and not any(self._rows.values()):
             raise CraniuxError(f"{table} gives no age, sex or species. Give it columns of these names.")
 

@@ -8,7 +8,7 @@ import pytest
 
 import craniux
 from craniux.launcher import api_page
-from tests.support import ROOT
+from tests.support import ROOT, need_qt
 
 WINGS = ("engines", "launcher", "guis", "converters")
 SHARED = ("sources", "stages", "devices", "decoders", "tasks", "templates")
@@ -16,7 +16,7 @@ SHARED = ("sources", "stages", "devices", "decoders", "tasks", "templates")
 PUBLIC_ONLY = ("imagery", "ssvep")
 # From the bottom up. A package imports only those of earlier lines.
 LAYERS = [
-    "errors moved screen",
+    "errors moved system",
     "places text wire signals",
     "scene schema",
     "messages",
@@ -150,6 +150,12 @@ def test_help_loads_nothing_slow():
     done = subprocess.run([sys.executable, "-P", "-c", program], capture_output=True, check=True, text=True)
     assert done.stderr == ""
     assert {"numpy", "zmq", "pydantic"} & set(done.stdout.split()) == set()
+
+
+def test_a_window_that_filters_nothing_does_not_load_scipys_filters():
+    need_qt()
+    program = "import sys, craniux.guis.engine_window; print('scipy.signal' in sys.modules)"
+    assert subprocess.run([sys.executable, "-P", "-c", program], capture_output=True, text=True).stdout == "False\n"
 
 
 def test_every_public_name_resolves():

@@ -1,12 +1,14 @@
 """The files of one run: its signal as BrainVision, its channels, its events and what describes them."""
 
+import logging
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from craniux.recording.annotations import annotations, distinct_names
+from craniux.errors import listing
+from craniux.recording.annotations import Annotation, annotations, distinct_names
 from craniux.recording.channels import bad_channels, electrode_faults, type_of
 from craniux.recording.resampling import outages
 from craniux.recording.run import Run
@@ -15,7 +17,7 @@ from craniux.recording.trials import conditions_of
 from ..ascii_names import channel_names, in_ascii, told
 from ..signals import Signals
 from ..streaming import Progress
-from .tsv import NO_VALUE, Row, write_json, write_rows
+from .tsv import NO_VALUE, write_json, write_rows
 
 IDENTITY = "CraniuxRun"
 
@@ -32,6 +34,9 @@ _EVENT_COLUMNS = {
 # BIDS gives these a meaning and a form of its own.
 _RESERVED = (*_EVENT_COLUMNS, "value", "response_time", "stim_file", "HED")
 _IN_OTHER_COLUMNS = ("start_time", "stop_time", "condition", "step", "protocol_step")
+_MOST_DATA_COLUMNS = 64
+
+log = logging.getLogger("craniux")
 
 
 def identity(run: Run) -> str:
@@ -64,24 +69,8 @@ def write_recording(run: Run, path: Path, progress: Progress, channel_type: str,
     ]
     write_rows(path.with_name(f"{stem}_channels.tsv"), channels)
 
-    renamed = dict(zip(signals.names, names, strict=True))
-    trials, described = _trial_columns(run)
-    events = [
-        {
-            "onset": each.onset,
-            "duration": each.duration,
-            "trial_type": each.text,
-            "sample": round(each.onset * run.rate),
-        }
-        | ({"channel": renamed[each.channel]} if each.channel else {})
-        | ({} if each.trial is None else {"step": each.step, **trials[each.trial]})
-        for each in sorted(annotations(run, faults, all_events) + outages(signals.streams, run), key=lambda a: a.onset)
-    ]
-    if events:
-        write_rows(path.with_name(f"{stem}_events.tsv"), events)
-        used = {name for row in events for name in row} - {"onset", "duration"}
-        meanings = {name: {"Description": text} for name, text in (_EVENT_COLUMNS | described).items() if name in used}
-        write_json(path.with_name(f"{stem}_events.json"), meanings)
+    notes = annotations(run, faults, all_events) + outages(signals.streams, run)
+    _write_events(path.with_name(f"{stem}_events.tsv"), run, notes, dict(zip(signals.names, names, strict=True)))
     write_json(path.with_suffix(".json"), _sidecar(run, stem, channel_type, types))
 
 
@@ -93,14 +82,29 @@ def _soundness(run: Run, place: int) -> str | None:
     return None if trusted and run.channels[place] in trusted[:1][0] else "good"
 
 
-def _trial_columns(run: Run) -> tuple[list[Row], dict[str, str]]:
+def _write_events(path: Path, run: Run, notes: list[Annotation], channels: dict[str, str]) -> None:
+    """A trial's columns and a marker's data are further columns."""
     table = {name: column for name, column in run.trials().items() if name not in _IN_OTHER_COLUMNS}
-    names = distinct_names(table, lambda name: "task_" * (name in _RESERVED) + (re.sub(r"\W", "_", name) or "_"))
-    rows: list[Row] = [
-        {"condition": condition, **dict(zip(names, values, strict=True))}
-        for condition, *values in zip(conditions_of(run), *table.values(), strict=True)
-    ]
-    return rows, {name: f"The trial's '{old}', as the run has it." for name, old in zip(names, table, strict=True)}
+    conditions, in_data = conditions_of(run), list(dict.fromkeys(name for each in notes for name in each.data or ()))
+    if left_out := in_data[_MOST_DATA_COLUMNS:]:
+        log.warning("The table of events leaves out these data of markers: %s.", listing(left_out))
+    own = list(dict.fromkeys([*table, *in_data[:_MOST_DATA_COLUMNS]]))
+    legal = distinct_names(own, lambda name: "task_" * (name in _RESERVED) + (re.sub(r"\W", "_", name) or "_"))
+    columns, rows = dict(zip(own, legal, strict=True)), []
+    for each in sorted(notes, key=lambda note: note.onset):
+        row: dict[str, Any] = {"onset": each.onset, "duration": each.duration, "trial_type": each.text}
+        row |= {"sample": round(each.onset * run.rate)} | ({"channel": channels[each.channel]} if each.channel else {})
+        if each.trial is not None:
+            row |= {"condition": conditions[each.trial], "step": each.step}
+            row |= {columns[name]: column[each.trial] for name, column in table.items()}
+        rows.append(row | {columns[name]: value for name, value in (each.data or {}).items() if name in columns})
+    if rows:
+        write_rows(path, rows)
+        meanings = _EVENT_COLUMNS | {new: f"The run's '{old}' of a trial or a marker." for old, new in columns.items()}
+        used = {name for row in rows for name in row} - {"onset", "duration"}
+        write_json(
+            path.with_suffix(".json"), {name: {"Description": meanings[name]} for name in meanings if name in used}
+        )
 
 
 def _write_brainvision(header: Path, signals: Signals, rate: float, names: list[str], units: list[str]) -> None:

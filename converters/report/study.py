@@ -98,7 +98,7 @@ def _means(found: Table) -> Iterator[str]:
         ]
         for each, _ in _columns(found)
     )
-    yield table_of(["setting", "subjects", "mean", "95% interval", "chance", "95% of chance within", "p"], rows)
+    yield table_of(["setting", "subjects", "mean", "95% interval", "chance", "chance reaches (95%)", "p"], rows)
     method = f"Here {better} is better. The interval is Student's, over subjects."
     if count := found["permutations"]:
         method += f" Chance is the same outputs scored against {count} permutations of the test's labels, so p is at "
@@ -136,7 +136,7 @@ def _subjects(found: Table) -> Iterator[str]:
         return "failed" if "error" in row else _figure(row["score"]) + f" (p {_p(row['p'])})" * (row["p"] is not None)
 
     columns = _columns(found)
-    header = ["subject", *(summary["label"] for summary, _ in columns), *["which was"] * bool(found["chosen"])]
+    header = ["subject", *(summary["label"] for summary, _ in columns), *["the setting chosen"] * bool(found["chosen"])]
     rows = []
     for own in zip(*(rows for _, rows in columns), strict=True):
         times = Counter(map(setting_label, own[-1]["settings"])) if found["chosen"] else Counter()

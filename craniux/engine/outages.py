@@ -1,10 +1,10 @@
 """Tells by the clock alone what a source without a counter has lost in a silence."""
 
-import sys
-import time
 from collections import deque
 from dataclasses import dataclass
 from typing import Generic, TypeVar
+
+from craniux.system import system
 
 T = TypeVar("T")
 
@@ -16,11 +16,7 @@ _MEMORY_SECONDS = 1.0
 _GIVE_UP_SECONDS = 1.0
 
 
-def outage_clock() -> float:
-    """Seconds on a clock that goes on while the computer sleeps, as an amplifier does."""
-    if sys.platform == "win32":
-        return time.perf_counter()
-    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+outage_clock = system.clock_through_sleep
 
 
 @dataclass(slots=True, eq=False)

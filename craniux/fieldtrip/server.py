@@ -1,6 +1,5 @@
 """A FieldTrip buffer on a TCP port. The protocol has no authentication."""
 
-import os
 import socket
 import socketserver
 import threading
@@ -9,6 +8,7 @@ from contextlib import suppress
 from craniux.errors import CraniuxError
 from craniux.fieldtrip import protocol
 from craniux.fieldtrip.buffer import Buffer
+from craniux.system import system
 
 MAX_CLIENTS = 32
 _PUTS_WITHOUT_ANSWER = range(0x501, 0x504)
@@ -19,7 +19,7 @@ class BufferServer(socketserver.ThreadingTCPServer):
 
     daemon_threads = True
     # On Windows this option would let two servers share a port.
-    allow_reuse_address = os.name == "posix"
+    allow_reuse_address = system.is_posix
 
     def __init__(self, address: str, port: int, buffer: Buffer) -> None:
         self.buffer, self.seats = buffer, threading.Semaphore(MAX_CLIENTS)

@@ -1,6 +1,5 @@
 """Lets further cores join in a kernel."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -8,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from craniux.system import system
+
 MOST_CORES = 64
 
 
 def usable_cores() -> int:
-    return min(MOST_CORES, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    return min(MOST_CORES, system.usable_cores())
 
 
 @cache

@@ -4,6 +4,7 @@ The engines never see a test's labels, so their outputs are kept once, and score
 That also holds for a decoder that needs no training, which spoilt training labels would leave as good as it was.
 """
 
+import re
 import zlib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from craniux.engine.roles import Scorer
 # Larger outputs, such as spectra, are not kept: a scorer that needs one has no chance level.
 _MOST_VALUES = 1024
 _LEAST_TURN = 0.1
+_FAMILY = re.compile("trial(/|$)|(step|note|electrode|no signal): |BAD_")
 
 
 @dataclass(slots=True)
@@ -52,19 +54,27 @@ class Tape:
             elif value.size <= _MOST_VALUES:
                 kept.outputs[name] = value.copy()
 
-    def _trades(self, marker: Marker) -> bool:
-        return marker.kind in ("marker", "stimulus") and marker.label not in self._structure
+    def _family(self, marker: Marker) -> str | None:
+        """Those of one family trade labels, such as an export's `trial/` or its `step: `. None stays as it is."""
+        if marker.kind not in ("marker", "stimulus") or marker.label in self._structure:
+            return None
+        return found[0] if (found := _FAMILY.match(marker.label)) else ""
 
     def _permuted(self, seed: list[int]) -> Iterator[tuple[Block, _Kept]]:
         """Events trade labels. Labels that come with each block, such as a velocity, are turned round in time."""
         rng, count = np.random.default_rng([*seed, self._seed, len(self._blocks)]), len(self._blocks)
-        pool = [marker for kept in self._blocks for marker in kept.markers if self._trades(marker)]
-        givers = iter([pool[each] for each in rng.permutation(len(pool))])
+        pools: dict[str | None, list[Marker]] = {}
+        for marker in (marker for kept in self._blocks for marker in kept.markers):
+            pools.setdefault(self._family(marker), []).append(marker)
+        givers = {
+            family: iter(pool if family is None else [pool[each] for each in rng.permutation(len(pool))])
+            for family, pool in pools.items()
+        }
         turn = round(rng.uniform(_LEAST_TURN, 1 - _LEAST_TURN) * count)
         for place, kept in enumerate(self._blocks):
             values = dict(self._blocks[(place + turn) % count].values)
             block = Block(index=kept.index, sample=kept.sample, samples=kept.samples, rate=self._rate, values=values)
-            block.markers = [_relabelled(each, next(givers) if self._trades(each) else each) for each in kept.markers]
+            block.markers = [_relabelled(each, next(givers[self._family(each)])) for each in kept.markers]
             block.invalid = kept.invalid_before
             yield block, kept
 

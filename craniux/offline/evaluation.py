@@ -1,6 +1,7 @@
 """Trains on recordings and scores others, causally and block by block, through a session's own engines."""
 
 import filecmp
+import itertools
 import logging
 import math
 import os
@@ -8,9 +9,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from craniux import wire
+from craniux.engine.block import Array
 from craniux.engine.estimators import has_trained_model
 from craniux.engine.inspection import left_out_of_settings
 from craniux.engine.roles import ROLES
@@ -26,6 +29,8 @@ from craniux.session.files import load_session
 from craniux.session.saved import for_decoding, require_replaceable, write_settings
 
 Files = str | Path | Sequence[str | Path]
+
+_OPENING_SAMPLES, _OPENING_CHANNELS, _ALIKE = 2000, 16, 0.999
 
 log = logging.getLogger("craniux")
 
@@ -115,6 +120,8 @@ class Evaluator:
         self._slot = self._new_scorer()
         self.scorer = self._slot.component
         self._tapes: list[Tape] = []
+        # How each recording of the training, and of the test, begins: a few of its blocks, of a few channels.
+        self._openings: dict[bool, dict[Played, list[Array]]] = {True: {}, False: {}}
         self._tested = self._invalid = 0
         self._has_played, self._markers = False, dict[str, None]()
 
@@ -161,6 +168,17 @@ class Evaluator:
         share = self._invalid / self._tested if self._tested else None
         return {**wire.plain_copy(self.scorer.results()), "invalid_share": share}
 
+    def twins(self) -> list[tuple[Played, Played]]:
+        """The training and test recordings that begin with the same signal, in whatever format and unit."""
+
+        def are_alike(one: list[Array], other: list[Array]) -> bool:
+            steps = [np.nan_to_num(np.diff(np.concatenate(each), axis=0)) for each in (one, other)]
+            first, second = (each[: min(map(len, steps))] for each in steps)
+            return bool(np.vdot(first, second) > _ALIKE * np.linalg.norm(first) * np.linalg.norm(second))
+
+        pairs = itertools.product(self._openings[True].items(), self._openings[False].items())
+        return [(train, test) for (train, one), (test, other) in pairs if one and other and are_alike(one, other)]
+
     def by_chance(self, permutations: int) -> list[dict[str, Any]]:
         """The metrics for each of so many permutations of the tests' labels; empty for one that cannot be scored."""
         found, causes = [], []
@@ -203,7 +221,10 @@ class Evaluator:
             name = f"{Path(path).name}{list(part)}"
             self._tapes.append(tape := Tape(name, ring.producer.signal.rate, source.component.structure_labels()))
         ring.producer.feedback = b""
+        opening = self._openings[training][Played(path, tuple(part))] = list[Array]()
         while (block := ring.read()) is not None:
+            if len(opening) * block.samples < _OPENING_SAMPLES:
+                opening.append(block.signal.reshape(block.samples, -1)[:, :_OPENING_CHANNELS].astype(float))
             # The recording's kinematics are labels, so they reach the decoder only as feedback.
             produced = source.side.take_produced()
             declared = source.component.declared_outputs

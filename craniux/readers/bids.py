@@ -1,7 +1,10 @@
 """The events file that BIDS keeps beside a recording."""
 
+import json
 import re
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from craniux.engine.block import Marker
 from craniux.errors import CraniuxError
@@ -45,7 +48,11 @@ def read_events(path: Path, rate: float, warnings: list[str] | None = None) -> l
     return markers
 
 
-def _value(cell: str, decimal: str) -> str | float:
+def _value(cell: str, decimal: str) -> Any:
+    """A list of plain values is JSON, as Craniux's own export writes it."""
+    if cell.startswith("[") and cell.count("[") == 1:
+        with suppress(ValueError):
+            return json.loads(cell)
     text = cell.replace(decimal, ".")
     if re.fullmatch(r"-?\d{1,15}", text):
         return int(text)

@@ -9,6 +9,7 @@ from craniux.errors import CraniuxError, listing
 from craniux.text import read_text
 
 MOST_BYTES = 8_000_000
+OTHERS = ""
 _HEAD_ROWS = 50
 
 
@@ -17,7 +18,8 @@ def read_records(
 ) -> list[tuple[int, dict[str, str]]]:
     """Each row's line, and its cell in each of `columns`, which gives their other names too.
 
-    The header is the first row that names those that are `needed`, and shows the delimiter. Other columns are ignored.
+    The header is the first row that names those that are `needed`, and shows the delimiter. Any other columns'
+    cells are joined under `OTHERS`.
     """
     lines = read_text(path, MOST_BYTES).replace("\x1a", "").split("\n")
     meant = {alias: name for name, aliases in columns.items() for alias in (name, *aliases)}
@@ -28,7 +30,7 @@ def read_records(
                 for _, row in _rows(path, [line], delimiter, start)
                 for cell in row
             ]
-            names = [meant.get(each, "") for each in header]
+            names = [meant.get(each, OTHERS) for each in header]
             if set(needed) <= set(names):
                 if twice := [name for name in columns if names.count(name) > 1]:
                     raise CraniuxError(f"{path}, line {start + 1}: two columns give '{twice[0]}'. Remove one.")
@@ -60,4 +62,5 @@ def _records(
                 f"{path}, line {line}: it has more cells than the header. Quote a cell that holds the delimiter."
             )
         given = dict(zip(names, cells, strict=False))
-        yield line, {name: given.get(name, "") for name in columns}
+        others = "\t".join(cell for name, cell in zip(names, cells, strict=False) if name == OTHERS)
+        yield line, {name: given.get(name, "") for name in columns} | {OTHERS: others}

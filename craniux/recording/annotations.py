@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from craniux.recording.channels import Fault
 from craniux.recording.events import EXPERIMENTER, Event, MarkedSignal, as_shown
@@ -10,7 +10,10 @@ from craniux.recording.trials import conditions_of, steps_of, trial_table
 
 
 class Annotation(NamedTuple):
-    """In seconds. One with a `channel` is about that alone. A `trial` has its row in their table, and its `step`."""
+    """In seconds. One with a `channel` is about that alone. A `trial` has its row in their table, and its `step`.
+
+    A marker or stimulus has its `data`.
+    """
 
     onset: float
     duration: float
@@ -18,6 +21,7 @@ class Annotation(NamedTuple):
     channel: str = ""
     trial: int | None = None
     step: str = ""
+    data: dict[str, Any] | None = None
 
 
 def annotations(run: MarkedSignal, faults: list[Fault], all_events: bool = False) -> list[Annotation]:
@@ -68,7 +72,7 @@ def _marks(run: MarkedSignal, event: Event) -> list[Annotation]:
     if not 0 <= event.sample < len(run.raw):
         # It belongs to the run before or after, and its own label would give a false trial here.
         return [] if event.kind == "stimulus" else [_span(run, event.sample, 0, f"outside the run: {event.text}")]
-    found = [_span(run, event.sample, event.duration, event.text or event.kind)]
+    found = [_span(run, event.sample, event.duration, event.text or event.kind)._replace(data=event.data)]
     if planned := event.kind == "stimulus" and event.data.get("cut_short"):
         found.append(_span(run, event.sample, planned, "BAD_cut_short"))
     return found

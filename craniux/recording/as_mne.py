@@ -47,7 +47,7 @@ class RunRaw(mne.io.BaseRaw):  # type: ignore[misc]
         )
         self._place_channels(run.positions)
         if found := annotations(run, faults, all_events) + outages(streams, run):
-            onsets, durations, texts, channels, _, steps = map(list, zip(*found, strict=True))
+            onsets, durations, texts, channels, _, steps, _ = map(list, zip(*found, strict=True))
             about = [(own_names[name],) if name else () for name in channels]
             columns = [{"step": step} if step else None for step in steps]
             marks = mne.Annotations(onsets, durations, texts, ch_names=about, extras=columns)

@@ -18,7 +18,10 @@ _OF_TRAINING = ("train", "calibration", "held_back", "expected", "rejected")
 
 @dataclass
 class RunOutline:
-    """`day` counts from the subject's first run, which is on day 1. `bad` is why the run was marked as that."""
+    """`day` counts from the subject's first run, which is on day 1. `bad` is why the run was marked as that.
+
+    `last_warning` is one that came in its last second, as that of a step does which ends the session.
+    """
 
     file: Path
     start_time: datetime.datetime
@@ -32,6 +35,7 @@ class RunOutline:
     complete: bool
     lost_samples: int
     bad_channels: list[str]
+    last_warning: str
     day: int = 1
 
     @property
@@ -41,6 +45,7 @@ class RunOutline:
             "" if self.complete else "incomplete",
             f"{self.lost_samples} samples lost" * bool(self.lost_samples),
             f"bad channels: {len(self.bad_channels)}" * bool(self.bad_channels),
+            self.last_warning and f"ended with: {self.last_warning:.80}",
         ]
         return "; ".join(filter(None, said))
 
@@ -73,6 +78,7 @@ def main_results(runs: Iterable[RunOutline]) -> list[str]:
 
 def _outline(run: Run) -> RunOutline:
     about = run.attributes
+    warnings = [each.text for each in run.events("warning", "fault") if each.sample > max(0, len(run.raw) - run.rate)]
     return RunOutline(
         file=run.path,
         start_time=(start_time(run) or datetime.datetime.fromtimestamp(run.path.stat().st_mtime).astimezone()),
@@ -86,4 +92,5 @@ def _outline(run: Run) -> RunOutline:
         complete=bool(about["complete"]),
         lost_samples=about["lost_samples"],
         bad_channels=[*bad_channels(run, electrode_faults(run))],
+        last_warning=warnings[-1].partition("\n")[0] if warnings else "",
     )

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from craniux.places import second_places
+from craniux.system import system
 
 
 class RecordingFolder:
@@ -19,13 +20,12 @@ class RecordingFolder:
         self._descriptor: int | None = None
 
     def enter(self, path: Path, renamed_to: Path | None = None) -> None:
-        """Hold on to the folder itself, so that it is known again under another name. Windows renames none in use."""
+        """Hold on to the folder itself, so that it is known again under another name."""
         old, self.path, self._descriptor = self._descriptor, path, None
         if old is not None:
             os.close(old)
-        if os.name == "posix":
-            with suppress(OSError):
-                self._descriptor = os.open(renamed_to or path, os.O_RDONLY)
+        with suppress(OSError):
+            self._descriptor = system.open_folder(renamed_to or path)
 
     def problem(self) -> str:
         """Why nothing more can be made in it; empty if all is well."""
@@ -41,9 +41,9 @@ class RecordingFolder:
 
     def new_name(self) -> Path | None:
         """After a rename, where the system tells that."""
-        with suppress(OSError, TypeError):
-            found = Path(os.readlink(f"/proc/self/fd/{self._descriptor}"))
-            if os.path.samestat(found.stat(), os.fstat(self._descriptor or -1)):
+        with suppress(OSError):
+            found = None if self._descriptor is None else system.path_of(self._descriptor)
+            if found and os.path.samestat(found.stat(), os.fstat(self._descriptor or -1)):
                 return found
         return None
 
@@ -51,7 +51,7 @@ class RecordingFolder:
         """The later places that can be made, and have `room` bytes free."""
         for place in self.places[self.places.index(self.path) + 1 :]:
             with suppress(OSError):
-                place.parent.mkdir(0o700, parents=True, exist_ok=True)
+                system.make_private_folder(place.parent)
                 place.mkdir(exist_ok=True)
                 if shutil.disk_usage(place).free > room:
                     yield place

@@ -3,7 +3,6 @@
 import glob
 import os
 import struct
-import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -12,8 +11,9 @@ from typing import IO, Any
 
 from craniux import wire
 from craniux.errors import CraniuxError
-from craniux.places import replacing, second_places, sync_folder
+from craniux.places import replacing, second_places
 from craniux.recording.records import RECORD_KINDS, ROLE_NUMBERS, STAMP, Stamp
+from craniux.system import system
 
 JOURNAL_VERSION = 1
 SUFFIX = ".journal"
@@ -33,21 +33,9 @@ def _header_entry(header: dict[str, Any]) -> bytes:
     return stamp + wire.pack({**header, "kind": "header", "journal_version": JOURNAL_VERSION})
 
 
-def _lock(file: IO[bytes]) -> bool:
-    """False if another process has the file. Windows needs no lock: it refuses to remove a file that is open."""
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            return not isinstance(error, BlockingIOError)
-    return True
-
-
 def is_being_written(path: Path) -> bool:
     with path.open("rb") as file:
-        return not _lock(file)
+        return not system.lock(file)
 
 
 class JournalWriter:
@@ -56,7 +44,7 @@ class JournalWriter:
     def __init__(self, path: Path, mode: str = "r+b") -> None:
         self.path = path
         self._file = path.open(mode, buffering=0)
-        _lock(self._file)
+        system.lock(self._file)
         self.size = self.synced_size = self._file.seek(0, os.SEEK_END)
         self._dirty = False
 
@@ -68,7 +56,7 @@ class JournalWriter:
             for _ in range(2):
                 journal.append(_header_entry(header))
             journal.sync()
-            sync_folder(path.parent)
+            system.sync_folder(path.parent)
         except OSError:
             journal.close()
             path.unlink()
@@ -93,7 +81,7 @@ class JournalWriter:
     def sync(self) -> None:
         """After a failure, `cut` it at `synced_size`: the system may drop those pages, and call the next sync good."""
         if self._dirty:
-            os.fsync(self._file.fileno())
+            system.sync(self._file.fileno())
             self.synced_size, self._dirty = self.size, False
 
     def cut(self, size: int) -> None:
@@ -118,7 +106,7 @@ class JournalWriter:
                     content = self._file.read(size)
                 copy.write(content.ljust(size, b"\0"))
                 meanwhile()
-        sync_folder(path.parent)
+        system.sync_folder(path.parent)
 
     def close(self) -> None:
         self._file.close()

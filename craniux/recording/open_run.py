@@ -14,11 +14,12 @@ from craniux import wire
 from craniux.errors import CraniuxError
 from craniux.messages.records import EndRecord
 from craniux.messages.status import ClosedRun
-from craniux.places import run_stem
+from craniux.places import remove, rename, run_stem
 from craniux.recording.accounts import ENGINE_ROLES, Attendance
 from craniux.recording.journal import SUFFIX, JournalWriter
 from craniux.recording.records import RECORD_KINDS, ROLE_NAMES, Stamp
 from craniux.recording.writer import RunWriter
+from craniux.system import system
 
 _BUILD_SECONDS = 0.5
 
@@ -124,13 +125,17 @@ class OpenRun:
             self.disk_failure = cause if isinstance(error, OSError | RuntimeError | CraniuxError) else ""
             return ClosedRun(
                 error=f"{self.path.name} could not be written ({cause}). Its journal holds the run: "
-                f"mend the disk or make room on it, then run: craniux recover {self.path.parent}"
+                f"mend the disk or make room on it, then run: craniux recover {system.quoted(self.path.parent)}"
             )
         self.journal.close()
-        with suppress(OSError):
+        try:
             if writer.refused or writer.damaged_bytes:
-                self.journal.path.rename(self.journal.path.with_suffix(".damaged"))
+                rename(self.journal.path, self.journal.path.with_suffix(".damaged"))
                 log.error("Some records of %s could not be written, so its journal is kept beside it.", self.path.name)
             else:
-                self.journal.path.unlink()
+                remove(self.journal.path)
+        except OSError as error:
+            log.warning(
+                "%s is whole, but its journal stays beside it (%s). Remove that.", self.path.name, error.strerror
+            )
         return ClosedRun(str(self.path), flaws=writer.flaws)

@@ -8,6 +8,7 @@ import numpy as np
 from craniux.errors import CraniuxError
 from craniux.recording.journal import SUFFIX
 from craniux.recording.writer import FORMAT_VERSION
+from craniux.system import system
 
 
 def damaged(path: Path, error: Exception) -> CraniuxError:
@@ -19,7 +20,7 @@ def open_file(path: Path) -> h5py.File:
     if unfinished:
         raise CraniuxError(
             f"{path} is still being written, or its session crashed. Wait for the run to close; "
-            f"if no session is running, run: craniux recover {path.parent}"
+            f"if no session is running, run: craniux recover {system.quoted(path.parent)}"
         )
     if path.is_dir():
         raise CraniuxError(f"{path} is a folder. Give one of the .h5 files in it.")

@@ -9,9 +9,10 @@ import h5py
 
 from craniux.errors import CraniuxError
 from craniux.messages.to_recorder import Position
-from craniux.places import second_places
+from craniux.places import remove, rename, second_places
 from craniux.recording.journal import HELD_SUFFIX, SUFFIX, is_being_written, read_header, rescued_journals
 from craniux.recording.writer import RunWriter
+from craniux.system import system
 
 # They are the last events of a run.
 _MOST_FLAWS = 8
@@ -82,8 +83,13 @@ def recover(journal: Path) -> Recovered:
 
     What the engines still held of that run is taken in too.
     """
-    if is_being_written(journal):
-        raise CraniuxError(f"{journal} is being recorded now. Its session closes it when it stops.")
+    try:
+        if system.patiently(lambda: is_being_written(journal)):
+            raise CraniuxError(f"{journal} is being recorded now. Its session closes it when it stops.")
+    except OSError as error:
+        raise CraniuxError(
+            f"{journal} cannot be read ({error.strerror}). Close any program that has it open."
+        ) from error
     header = read_header(journal)
     if whole := _went_on_in(journal, header):
         raise CraniuxError(
@@ -118,12 +124,18 @@ def recover(journal: Path) -> Recovered:
     except BaseException:
         writer.discard()
         raise
-    if writer.damaged_bytes or writer.refused:
-        journal.rename(path.with_suffix(".damaged"))
-    else:
-        for each in (journal, *taken_in):
-            if "rescued" in header:
-                each.replace(each.with_suffix(HELD_SUFFIX))
-            else:
-                each.unlink()
+    try:
+        if writer.damaged_bytes or writer.refused:
+            rename(journal, path.with_suffix(".damaged"))
+        elif "rescued" in header:
+            for each in (journal, *taken_in):
+                rename(each, each.with_suffix(HELD_SUFFIX))
+        else:
+            for each in (journal, *taken_in):
+                remove(each)
+    except OSError as error:
+        raise CraniuxError(
+            f"{path} is recovered, but {error.filename} stays beside it ({error.strerror}). Close any program that "
+            "has it open, and move it away."
+        ) from error
     return Recovered(path, writer.blocks, writer.damaged_bytes, writer.flaws)

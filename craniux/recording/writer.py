@@ -1,5 +1,6 @@
 """Builds a run's HDF5 file from its journal. The recorder does it as the run goes; `recover`, after a crash."""
 
+import logging
 import os
 from bisect import bisect_left
 from collections.abc import Iterable
@@ -15,12 +16,13 @@ from craniux.errors import CraniuxError
 from craniux.messages import records
 from craniux.messages.parts import PartDescription
 from craniux.numerics import montage
-from craniux.places import release_pages, sync_folder
+from craniux.places import remove, rename, sync_file
 from craniux.recording.accounts import ENGINE_ROLES, Attendance, BlockRanges, shortfall_by_clock
 from craniux.recording.columns import BYTES, TEXT, Column, Series, joined, storable, to_json
 from craniux.recording.events import EXPERIMENTER
 from craniux.recording.journal import JournalReader
 from craniux.recording.records import RECORD_KINDS, ROLE_NAMES, Stamp
+from craniux.system import system
 from craniux.wire import Array
 
 FORMAT_VERSION = 1
@@ -33,6 +35,8 @@ _RAW_FLUSH_BYTES = 1 << 20
 _FILL_ROWS = 4096
 _RELEASED_BYTES = 16 << 20
 
+log = logging.getLogger("craniux")
+
 
 def partial_path(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
@@ -44,7 +48,7 @@ class RunWriter:
     def __init__(self, journal: Path, path: Path) -> None:
         self.path = path
         self._journal, self._reader, self._released = journal, JournalReader(journal), 0
-        partial_path(path).unlink(missing_ok=True)
+        remove(partial_path(path))
         self._file = h5py.File(partial_path(path), "w", libver=("v110", "v110"), rdcc_nbytes=0, locking=False)
         self._limit_metadata_cache()
         self._columns: dict[str, Column] = {}
@@ -109,8 +113,8 @@ class RunWriter:
         self._take_entries(self._reader.entries(end))
         if self._reader.position > self._released + _RELEASED_BYTES:
             self._released = self._reader.position
-            release_pages(self._journal, self._released)
-            release_pages(partial_path(self.path))
+            system.release_pages(self._journal, self._released)
+            system.release_pages(partial_path(self.path))
 
     def go_on_with(self, rescued: Path, run: int) -> bool:
         """Take in what an engine still held of this run when the session ended. False if the file is anything else."""
@@ -361,16 +365,20 @@ class RunWriter:
         self._describe(recovered)
         self._file.close()
         partial = partial_path(self.path)
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
+        sync_file(partial)
         with h5py.File(partial, "r", locking=False) as file:
             for column in columns:
                 if not column.verify(file):
                     raise CraniuxError(f"{column.path} of {partial} does not read back as written. Check the disk.")
         if self.path.exists():
             raise CraniuxError(f"{self.path} exists already, and a run never overwrites another.")
-        os.replace(partial, self.path)
-        sync_folder(self.path.parent)
+        try:
+            rename(partial, self.path)
+        except PermissionError:
+            # A file that another program goes on holding can still get a second name.
+            os.link(partial, self.path)
+            log.warning("%s is whole, but %s stays beside it. Remove that.", self.path.name, partial.name)
+        system.sync_folder(self.path.parent)
 
     def _take_stock(self) -> None:
         """Say which blocks a role has no record of, and what else keeps the run from being complete."""

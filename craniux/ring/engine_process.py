@@ -30,6 +30,7 @@ from craniux.ring.jobs import PROCESS_DIED, BackgroundJobs
 from craniux.ring.run_records import RunRecords, log_events
 from craniux.ring.views import ViewPublisher
 from craniux.signals import Signal
+from craniux.system import system
 from craniux.transport import realtime
 from craniux.transport.calls import CALLS, Answerer, Call, Handlers
 from craniux.transport.child import Parent
@@ -147,7 +148,7 @@ class EngineProcess:
     def _spin(self, timeout_ms: int) -> bool:
         until = time.perf_counter() + (1 if self._calls else timeout_ms) / 1000
         while not (received := self._receive(0)) and time.perf_counter() < until:
-            realtime.let_others_run()
+            system.let_others_run()
         return received
 
     def _receive(self, timeout_ms: int) -> bool:

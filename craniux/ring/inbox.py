@@ -5,10 +5,8 @@ Whatever the shortcut cannot carry goes over ZeroMQ.
 """
 
 import mmap
-import select
 import socket
 import struct
-import sys
 import threading
 import weakref
 from contextlib import suppress
@@ -18,6 +16,7 @@ import zmq
 
 from craniux import wire
 from craniux.messages.request import Address, Shortcut
+from craniux.system import system
 from craniux.transport import shortcut
 from craniux.transport.calls import Link
 from craniux.transport.network import DONT_WAIT, Network
@@ -45,7 +44,7 @@ class Inbox:
         self._borrowed: set[object] = set()
         if self._listener:
             self._router_descriptor = self.router.fileno()
-            self._listener.poller.register(self._router_descriptor, select.EPOLLIN)
+            self._listener.poller.register(self._router_descriptor, shortcut.READABLE)
 
     def wake(self) -> None:
         """End a wait with an empty message. Any thread may call it."""
@@ -60,11 +59,7 @@ class Inbox:
         """A wait that is finer than the whole milliseconds of `receive`. Where there is none such, False at once."""
         if self._unread if self._listener else self.router.poll(0):
             return True
-        # Windows would wait for its timer's next tick, and `select` refuses a high descriptor.
-        with suppress(ValueError):
-            watched = self._listener.poller.fileno() if self._listener else self.router.fileno()
-            return sys.platform != "win32" and bool(select.select([watched], [], [], seconds)[0])
-        return False
+        return system.wait_finely(self._listener.poller.fileno() if self._listener else self.router.fileno(), seconds)
 
     def receive(self, timeout_ms: int) -> tuple[bytes, wire.Part] | None:
         """The sender, which is empty on the shortcut, and the message, which may be empty; None if none came."""

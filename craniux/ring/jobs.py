@@ -24,8 +24,8 @@ from craniux.engine.training import progress_listener
 from craniux.errors import CraniuxError, explain
 from craniux.messages.inputs import JobResult
 from craniux.schema import Realtime
+from craniux.system import system
 from craniux.transport import child
-from craniux.transport.priority import defer_this_process
 from craniux.transport.realtime import step_aside
 
 _ARRAY = "__array_number__"
@@ -212,7 +212,7 @@ def _import(module: _Module) -> Any:
 
 
 def main() -> None:
-    defer_this_process()
+    system.defer_this_process()
     incoming, outgoing = child.take_pipes()
 
     def read() -> bytes:

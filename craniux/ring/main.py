@@ -6,9 +6,7 @@ if __name__ == "__main__":
     # Imports are most of a restart, and make no garbage to speak of.
     gc.disable()
 
-import faulthandler
 import os
-import signal
 import sys
 import traceback
 
@@ -18,8 +16,8 @@ from craniux.errors import CraniuxError
 from craniux.messages.setup import RecorderSetup
 from craniux.messages.to_parent import Refusal
 from craniux.ring.stand_in import standing_by
+from craniux.system import system
 from craniux.transport.child import Parent, PipeParent
-from craniux.transport.priority import defer_this_process, favour_this_process
 from craniux.transport.realtime import keep_off
 
 
@@ -65,9 +63,12 @@ def main() -> None:
     if role == "acquisition":
         # Before the set-up is read, so that a spare has it behind it.
         import craniux.ring.acquisition  # noqa: F401
-    if sys.platform != "win32":
-        faulthandler.register(signal.SIGUSR1)
-    (defer_this_process if role == "recorder" else favour_this_process)()
+    system.prepare_stack_dump()
+    if role == "recorder":
+        system.stay_prompt()
+        system.defer_this_process()
+    else:
+        system.favour_this_process()
     parent = PipeParent()
     # A helper thread that has the GIL gives it back to the loop after this long, not the usual 5 ms.
     sys.setswitchinterval(0.0005)

@@ -2,8 +2,10 @@
 
 import os
 import socket
+import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -24,9 +26,9 @@ from craniux.recording.records import (
     SHARED_ENTRY,
     STAMP,
 )
+from craniux.system import system
 from craniux.transport import shortcut
 from craniux.transport.network import DONT_WAIT, Network, Socket
-from craniux.transport.priority import with_deferred_threads
 from craniux.transport.shared_memory import SharedMemory
 
 _PROBE_SECONDS = 0.5
@@ -34,6 +36,16 @@ _BATCH_BYTES = 256 * 1024
 _MESSAGES_AT_ONCE = 64
 _STRETCH_BYTES = 256 * 1024
 _SHARED_AT_ONCE = (shortcut.MAX_MESSAGE_BYTES - DELIVERY.size) // SHARED_ENTRY.size
+
+
+def _with_deferred_threads(start_threads: Callable[[], object]) -> None:
+    def run() -> None:
+        system.defer_new_threads()
+        start_threads()
+
+    starter = threading.Thread(target=run)
+    starter.start()
+    starter.join()
 
 
 class RecordOutbox:
@@ -45,7 +57,7 @@ class RecordOutbox:
     def __init__(self, key: str, role: str) -> None:
         # A network thread of its own, so that encrypting records never holds up a block.
         self._network, self._role = Network(key), ROLE_NUMBERS[role]
-        with_deferred_threads(lambda: self._network.socket(zmq.DEALER).close())
+        _with_deferred_threads(lambda: self._network.socket(zmq.DEALER).close())
         self._stream = os.urandom(8)
         self._pack = wire.PartsEncoder().encode
         self._socket: Socket | None = None

@@ -22,6 +22,7 @@ from craniux.messages.snapshots import FirstFeedback, Snapshot
 from craniux.places import second_places
 from craniux.recording.journal import rescued_journals
 from craniux.ring.outbox import RecordOutbox
+from craniux.system import system
 
 _LOG_LEVELS = {"warning": logging.WARNING, "fault": logging.ERROR, "note": logging.INFO}
 _SECONDS_TO_DRAIN = 3.0
@@ -106,7 +107,7 @@ class RunRecords:
             log.error(
                 "The recorder did not confirm some records. Recovering the session's folder on this host takes "
                 "them in. If it has no journal here, run: craniux recover %s",
-                folder,
+                system.quoted(folder),
             )
 
     def _rescue(self) -> None:

@@ -1,9 +1,7 @@
 """Starts and watches one session's processes on one host. Hangs are judged here, so a cut link is none."""
 
 import os
-import signal
 import subprocess
-import sys
 import threading
 import time
 from collections import deque
@@ -20,6 +18,7 @@ from craniux.messages.to_parent import TO_PARENT, Beat, Piece, Ports, Refusal, S
 from craniux.ring.main import serve
 from craniux.ring.stand_in import StandIn
 from craniux.session.kept import Kept
+from craniux.system import system
 from craniux.transport import child
 from craniux.transport.awake import StayAwake
 from craniux.transport.pulse import Pulse
@@ -82,6 +81,7 @@ class ChildProcesses:
         role = setup.role
         if setup.header.paced and not self._awake:
             self._awake = StayAwake(screens=False)
+            system.stay_prompt()
         if old := self._lives.get(role):
             self._kill(old, "it was replaced")
             old.done.wait(5)
@@ -212,7 +212,7 @@ class ChildProcesses:
         with suppress(OSError):
             process.stdin.close()
         gathering.join(0.5)
-        life.ended = life.verdict or child.describe_exit(code)
+        life.ended = life.verdict or system.describe_exit(code)
         life.done.set()
 
     def _stop_devices(self, life: _Life) -> None:
@@ -244,10 +244,9 @@ class ChildProcesses:
     @staticmethod
     def _show_stack(life: _Life) -> None:
         """Have a hung process write to the log where it is."""
-        if sys.platform != "win32" and life.process and life.process.poll() is None:
+        if life.process and life.process.poll() is None:
             life.verdict = life.verdict or "it hung, and was killed"
-            life.process.send_signal(signal.SIGUSR1)
-            time.sleep(0.05)
+            system.have_stack_dumped(life.process.pid)
 
     @staticmethod
     def _kill(life: _Life, verdict: str) -> None:

@@ -3,6 +3,7 @@
 An entry point of `craniux.companions` is a subclass of `Companion`.
 """
 
+import logging
 import os
 import subprocess
 import threading
@@ -24,13 +25,17 @@ from craniux.messages.status import CompanionStatus
 from craniux.ring.stand_in import standing_by
 from craniux.session.client import Client
 from craniux.session.config import Part
+from craniux.system import system
 from craniux.transport import child
 from craniux.transport.pulse import Pulse
 
-_SECONDS_TO_START = 60.0
+# Five windows load Qt at once, which on a busy computer with a virus scanner can take minutes.
+_SECONDS_TO_START, _SECONDS_TO_NOTICE = 300.0, 20.0
 _SECONDS_TO_LEAVE = 2.0
 _HEALTHY_SECONDS = 30.0
 _LONGEST_WAIT_SECONDS = 30.0
+
+log = logging.getLogger("craniux.session")
 
 
 class Companion(Component):
@@ -105,8 +110,11 @@ class CompanionProcess:
                 self._log((self.name, line.decode(errors="replace").rstrip()))
 
     def await_ready(self, meanwhile: Callable[[], None]) -> None:
-        deadline = time.monotonic() + _SECONDS_TO_START
-        while self._verdict is None and time.monotonic() < deadline:
+        began, has_told = time.monotonic(), False
+        while self._verdict is None and (waited := time.monotonic() - began) < _SECONDS_TO_START:
+            if waited > _SECONDS_TO_NOTICE and not has_told:
+                log.info("'%s' is still starting. The session waits for up to %g s.", self.name, _SECONDS_TO_START)
+                has_told = True
             meanwhile()
         if self._verdict != "":
             raise CraniuxError(self._verdict or f"'{self.name}' did not start within {_SECONDS_TO_START:g} s.")
@@ -121,7 +129,7 @@ class CompanionProcess:
         if self._retry_at is None:
             self._failures = self._failures + 1 if now < self._started_at + _HEALTHY_SECONDS else 1
             self._retry_at = now + min(_LONGEST_WAIT_SECONDS, 2.0 ** min(self._failures - 2, 10)) * (self._failures > 2)
-            cause = self._verdict or f"{child.describe_exit(code)}."
+            cause = self._verdict or f"{system.describe_exit(code)}."
             news = self.alarm = f"The companion '{self.name}' is down, and is restarted: {cause}"
         if now >= self._retry_at:
             self.close()
@@ -145,6 +153,7 @@ class CompanionProcess:
 
 
 def main() -> None:
+    system.stay_prompt()
     incoming, outgoing = child.take_pipes()
     setup = wire.unpack_as(_Setup, wire.read_frame(incoming) or b"")
     ended = threading.Event()

@@ -10,6 +10,7 @@ import psutil
 
 from craniux.errors import CraniuxError, listing
 from craniux.places import user_folder, write_private
+from craniux.system import system
 
 _NAME = ".craniux-live"
 
@@ -37,7 +38,7 @@ def announce(folder: Path, session_id: str, address: tuple[str, int], key: str) 
     if other := live_session(folder):
         raise CraniuxError(
             f"A session (process {other['pid']}) already records into {folder}. Give another --out, "
-            f"or end it with: craniux ctl --dir {folder} stop"
+            f"or end it with: craniux ctl --dir {system.quoted(folder)} stop"
         )
     write_claim(folder / _NAME, address=address, key=key)
     # Without a home folder a client only has to be given --dir.

@@ -15,6 +15,7 @@ from craniux.session.config import SessionConfig
 from craniux.session.files import load_session
 from craniux.session.setups import LaunchOptions
 from craniux.session.thread import SessionThread
+from craniux.system import system
 
 _HURRY_SECONDS = 2.0
 
@@ -90,7 +91,7 @@ class Session(Client):
         if runs.run and runs.run not in runs.closed:
             unwritten.append(
                 "The last run's file was not finished. Its journal holds what reached the disk. On the recorder's "
-                f"host, run: craniux recover {self._thread.recording_folder}"
+                f"host, run: craniux recover {system.quoted(self._thread.recording_folder)}"
             )
         outcome = Outcome(
             [Path(path) for path in status["runs"]],

@@ -29,6 +29,7 @@ from craniux.session.runs import RunSequence
 from craniux.session.server import RequestServer
 from craniux.session.setups import LaunchOptions, new_header, process_setup
 from craniux.session.status import describe_session
+from craniux.system import system
 from craniux.transport.calls import Handlers, Link
 from craniux.transport.network import Network, new_key
 
@@ -152,7 +153,7 @@ class SessionThread(threading.Thread):
             log.warning(
                 "An earlier session did not close %s. To get its run, type: craniux recover %s",
                 ", ".join(Path(path).name for path in journals),
-                Path(journals[0]).parent,
+                system.quoted(Path(journals[0]).parent),
             )
         self.lifecycle.move_to("suspended")
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,9 @@ from craniux.study.subjects import Fold, Subject
 
 CHOSEN = "chosen in training"
 _USUAL_METRICS = ("balanced_accuracy", "auc", "accuracy", "correlation")
+_OF_FAILURE = re.compile(
+    "false_.*|(.*_)?error|time_on_at_rest|rests_closed|invalid_share|lag_seconds|undecided|rejected"
+)
 # With more settings, each is compared with the first alone.
 _MOST_IN_PAIRS = 12
 
@@ -43,8 +47,9 @@ class Findings:
     """`metric` is what settings are chosen and compared by; if empty, the scorer's main one."""
 
     def __init__(self, study: Study, metric: str, lower_is_better: bool) -> None:
-        self._study, self._sign = study, -1 if lower_is_better else 1
+        self._study = study
         self._metric = metric or self._main_metric()
+        self._sign = -1 if lower_is_better or _OF_FAILURE.fullmatch(self._metric) else 1
 
     def _main_metric(self) -> str:
         study = self._study
@@ -97,7 +102,10 @@ class Findings:
         if len(chosen) < len(folds):
             errors = (self._study.result(first, each, True).error for fold in folds for each in fold.inner())
             cause = next(filter(None, errors), f"There is no training data with a {self._metric}.")
-            subject, chosen = Subject(subject.name, error=f"No setting could be chosen. {cause}"), []
+            subject, chosen = (
+                Subject(subject.name, error=f"No setting could be chosen (--no-choice tries none). {cause}"),
+                [],
+            )
         row = self._row(subject, chosen)
         row.shown = {"subject": subject.name, "settings": [each.values for each in chosen], **row.shown}
         return row
@@ -154,15 +162,19 @@ class Findings:
             "chosen": [row.shown for row in chosen],
             "summary": summary,
             "unbiased": unbiased,
-            "verdict": _verdict(len(summary), bool(chosen)),
+            "verdict": _verdict(summary, unbiased, study.shuffle_labels is not None),
             "comparisons": self._comparisons(columns),
         }
 
 
-def _verdict(settings: int, has_chosen: bool) -> str:
-    if settings == 1:
+def _verdict(summary: list[dict[str, Any]], unbiased: dict[str, Any] | None, is_control: bool) -> str:
+    if not any(each["subjects"] for each in summary):
+        return "No row has a figure."
+    if is_control:
+        return "This is a control: the training labels were spoilt, so a decoder that learns should be at chance."
+    if len(summary) == 1:
         return "This figure is unbiased, provided that the session's settings were not tuned on these test recordings."
     warning = "The best of the settings' own means is too good, since the tests have picked it."
-    if has_chosen:
+    if unbiased and unbiased["subjects"]:
         return f"The unbiased figure is '{CHOSEN}': each fold chose its setting within its training data. {warning}"
     return f"Each mean is unbiased only for a setting that was fixed beforehand. {warning}"

@@ -54,6 +54,9 @@ def own_cores(jobs: int) -> Iterator[Pool]:
 @contextmanager
 def cluster(address: str) -> Iterator[Pool]:
     distributed = require("distributed", "cluster")
+    # It logs each lost connection with a chain of tracebacks, which one message below replaces.
+    for name in ("distributed", "tornado", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

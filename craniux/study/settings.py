@@ -85,7 +85,7 @@ def label_of(values: Mapping[str, Any]) -> str:
         str(value) if name in _SESSION_KEYS else f"{name} {value}"
         for name, value in zip(names, values.values(), strict=True)
     ]
-    return ", ".join(words) or "as it is"
+    return ", ".join(words) or "the session"
 
 
 def _setting(session: str, values: dict[str, str], changes: Mapping[str, str]) -> Setting:

@@ -10,7 +10,7 @@ import numpy as np
 
 from craniux.errors import CraniuxError, listing, unknown
 from craniux.offline.evaluation import Played
-from craniux.readers.records import read_records
+from craniux.readers.records import OTHERS, read_records
 from craniux.recording.journal import SUFFIX
 from craniux.recording.run import Run
 from craniux.text import resolve_path
@@ -132,6 +132,8 @@ def _from_table(table: Path) -> list[Subject]:
         where, name, use = f"{table}, line {line}", row["subject"], _USES.get(row["use"].casefold())
         if not (name and row["file"]):
             raise CraniuxError(f"{where}: the subject or the file is missing. Fill in both on every line.")
+        if not use and any(_USES.get(cell) for cell in row[OTHERS].casefold().split("\t")):
+            raise CraniuxError(f"{where}: a column says train or test, but is not called 'use'. Rename it.")
         if use is None:
             raise CraniuxError(f"{where}: '{row['use']:.40}' is no use. Write train or test.")
         places = [resolve_path(row["file"], folder) for folder in (table.parent, "")]

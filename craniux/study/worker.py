@@ -1,6 +1,5 @@
 """One evaluation after another, in a process that an engine may take down without harm to the study."""
 
-import filecmp
 import gc
 import hashlib
 import logging
@@ -19,6 +18,7 @@ from craniux.errors import CraniuxError, explain
 from craniux.offline.evaluation import Evaluator, Played
 from craniux.places import replacing, user_folder
 from craniux.session.config import SessionConfig
+from craniux.system import system
 from craniux.transport import child
 
 _ATTEMPTS = 2
@@ -70,7 +70,7 @@ def perform(task: bytes) -> bytes:
         if _processes.pop(thread, None) is None:
             break
         _end(process)
-    cause = child.describe_exit(process.wait())
+    cause = system.describe_exit(process.wait())
     return wire.pack(Result(error=f"Its process died each time: {cause}. Look at the engines, and at the free memory."))
 
 
@@ -120,10 +120,6 @@ def _moved(value: Any, places: dict[str, str]) -> Any:
 def _evaluate(task: Task) -> Result:
     if task.version != __version__:
         raise CraniuxError(f"A worker has Craniux {__version__}, and not {task.version}. Install the same on all.")
-    for one, other in ((one.path, other.path) for one in task.train for other in task.test):
-        with suppress(OSError):
-            if one != other and filecmp.cmp(one, other, shallow=False):
-                raise CraniuxError(f"{one} and {other} are the same recording, which would test itself. Remove one.")
     places = {path: _at_hand(path, sources) for path, sources in task.session.sources.items()}
     config = wire.convert(_moved(wire.unpack(task.session.config), places), SessionConfig)
     first = config.changed({"acquisition.file": (task.train or task.test)[0].path})
@@ -132,6 +128,8 @@ def _evaluate(task: Task) -> Result:
         evaluator.follow_steps({"train": task.train, "test": task.test}, task.shuffle_labels)
     finally:
         evaluator.ring.close()
+    for one, other in evaluator.twins():
+        raise CraniuxError(f"{one} and {other} are the same recording, which would test itself. Remove one.")
     return Result(evaluator.metrics(), evaluator.by_chance(task.permutations))
 
 
@@ -141,8 +139,10 @@ class _Warnings(logging.Handler):
         self.texts: dict[str, None] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        if len(self.texts) < _MOST_WARNINGS:
-            self.texts[record.getMessage()] = None
+        """The first ones are kept, and the last."""
+        if len(self.texts) >= _MOST_WARNINGS:
+            self.texts.popitem()
+        self.texts[record.getMessage()] = None
 
 
 def _read_tasks(incoming: IO[bytes], tasks: "queue.SimpleQueue[bytes]") -> None:

@@ -13,6 +13,7 @@ from typing import IO
 
 from craniux import wire
 from craniux.messages.to_parent import Beat, Piece, Saved, ToParent
+from craniux.system import system
 from craniux.transport.pulse import VARIABLE, Pulse
 
 # A block's arrays are too small to gain from threads, and idle BLAS threads spin on the cores that the ring needs.
@@ -24,8 +25,6 @@ RETURN_MEMORY = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_THRESHOLD_": "4194304", "
 # An engine frees and needs a block's arrays again and again, and glibc would have each of their pages fault anew.
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(16 << 20), "MALLOC_TRIM_THRESHOLD_": str(32 << 20)}
 _SECONDS_TO_LEAVE = 8.0
-_SPARE_SECONDS = 20.0
-_DEADLOCK_SECONDS = 600
 
 
 def spawn(
@@ -36,31 +35,22 @@ def spawn(
     pulse: Pulse | None = None,
 ) -> "subprocess.Popen[bytes]":
     """Start `python -m module` outside the terminal's process group, so that Ctrl+C reaches only the launcher."""
+    python, variables = system.python()
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", module, *arguments],
+        [python, "-P", "-m", module, *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE if capture_log else None,
         env={
             **os.environ,
             **ONE_THREAD,
+            **variables,
             **(environment or {}),
             "PYTHONIOENCODING": "utf-8",
             VARIABLE: pulse.handle if pulse else "",
         },
-        pass_fds=pulse.descriptors if pulse else (),
-        # Not a new session: Linux shares the cores evenly between those, whatever a process's priority.
-        process_group=None if sys.platform == "win32" else 0,
-        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        **system.child_options(capture_log, pulse.descriptors if pulse else ()),
     )
-
-
-def describe_exit(code: int) -> str:
-    if code >= 0:
-        return f"it exited with code {code}"
-    with suppress(ValueError):
-        return f"it was ended by {signal.Signals(-code).name}"
-    return f"it was ended by signal {-code}"
 
 
 def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
@@ -125,16 +115,13 @@ class PipeParent(Parent):
         self.packed_setup = first
         # As at a shutdown, when every process gets it at once.
         signal.signal(signal.SIGTERM, lambda number, frame: self.gone.set())
+        system.take_closing_for_sigterm()
         for target in (self._write, self._await_end, self._enforce_leaving):
             threading.Thread(target=target, name="parent", daemon=True).start()
 
     def beat(self, allowance: float, doing: str = "") -> None:
         super().beat(allowance, doing)
-        # If the parent is dead and this process hangs with the GIL held, only the kernel can end it. The first limit
-        # is of processor time, so that it does not count while all are stopped. The second is for a deadlock.
-        if sys.platform != "win32":
-            signal.setitimer(signal.ITIMER_PROF, allowance * (os.cpu_count() or 1) + _SPARE_SECONDS)
-            signal.alarm(min(int(allowance) + _DEADLOCK_SECONDS, 2**30))
+        system.watch_for_hang(allowance)
 
     def _enqueue(self, message: ToParent) -> None:
         key = message.number if isinstance(message, Piece) else getattr(message, "kind", type(message))

@@ -12,6 +12,7 @@ from zmq.utils import z85
 from craniux import wire
 from craniux.errors import CraniuxError
 from craniux.messages.request import Address
+from craniux.system import system
 
 LOOPBACK = "127.0.0.1"
 # A plain number, since an enum is slow to pass in every block.
@@ -41,7 +42,7 @@ class Network:
         made.linger = 0
         made.maxmsgsize = wire.MAX_MESSAGE_BYTES
         # After a cut, a new connection is up at once where TCP's own retries would back off for many seconds.
-        made.tcp_maxrt, made.connect_timeout = 5000, 1000
+        made.tcp_maxrt, made.connect_timeout = 5000 * system.can_limit_retransmission(), 1000
         made.tcp_keepalive, made.tcp_keepalive_idle, made.tcp_keepalive_intvl = 1, 10, 2
         made.curve_secretkey, made.curve_publickey = self._secret, self._public
         self._sockets = [*(each for each in self._sockets if not each.closed), made]

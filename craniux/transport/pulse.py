@@ -3,17 +3,15 @@
 Pipes would not do: they all lead to the parent, which may be the one that is dead or stopped.
 """
 
-import mmap
 import os
 import struct
-import sys
-import tempfile
 import zlib
 from contextlib import suppress
 
 from craniux import wire
 from craniux.errors import CraniuxError
 from craniux.messages.parts import PartConfig
+from craniux.system import system
 
 VARIABLE = "CRANIUX_PULSE"
 
@@ -51,16 +49,8 @@ class Pulse:
     launcher_is_silent = _Number(6)
 
     def __init__(self, handle: str = "") -> None:
-        if sys.platform == "win32":
-            self.handle = handle or f"craniux-{os.urandom(16).hex()}"
-            self.memory = mmap.mmap(-1, _BYTES, tagname=self.handle)
-        else:
-            if not handle:
-                with tempfile.TemporaryFile() as file:
-                    file.truncate(_BYTES)
-                    handle = str(os.dup(file.fileno()))
-            self.handle = handle
-            self.memory = mmap.mmap(int(handle), _BYTES)
+        # `descriptors` are what a child must inherit.
+        self.handle, self.memory, self.descriptors = system.shared_page(handle, _BYTES)
         self._checksum = 0
         self._devices: list[PartConfig] = []
 
@@ -69,11 +59,6 @@ class Pulse:
         """In a child that was given one. Its own children are not."""
         handle = os.environ.pop(VARIABLE, "")
         return cls(handle) if handle else None
-
-    @property
-    def descriptors(self) -> tuple[int, ...]:
-        """What a child must inherit."""
-        return () if sys.platform == "win32" else (int(self.handle),)
 
     @property
     def devices(self) -> list[PartConfig]:

@@ -5,8 +5,8 @@ import os
 import time
 from bisect import insort
 from collections.abc import Sequence
-from contextlib import suppress
 
+from craniux.system import system
 from craniux.wire import Part
 
 # Only the pages that are written take memory.
@@ -17,7 +17,7 @@ _TRIM_SECONDS = 10.0
 def map_shared(descriptor: int) -> mmap.mmap:
     memory = mmap.mmap(descriptor, SIZE)
     # A crash would otherwise write all of it out before the process could be replaced.
-    memory.madvise(mmap.MADV_DONTDUMP)
+    system.keep_out_of_core_dumps(memory)
     return memory
 
 
@@ -25,7 +25,7 @@ class SharedMemory:
     """The writer's side. It hands out the lowest free stretch, so that the same few pages serve again and again."""
 
     def __init__(self) -> None:
-        self.descriptor = os.memfd_create("craniux")
+        self.descriptor = system.new_memory_file()
         try:
             os.ftruncate(self.descriptor, SIZE)
             self.memory = map_shared(self.descriptor)
@@ -64,8 +64,7 @@ class SharedMemory:
             return
         self._trim_at = time.monotonic() + _TRIM_SECONDS
         if self._earlier_reach > 2 * self._reach:
-            with suppress(OSError):
-                self.memory.madvise(mmap.MADV_REMOVE, self._reach, self._earlier_reach - self._reach)
+            system.free_pages(self.memory, self._reach, self._earlier_reach - self._reach)
             self._earlier_reach = 0
         self._earlier_reach = max(self._earlier_reach, self._reach)
         self._reach = self._taken[-1][1] if self._taken else 0

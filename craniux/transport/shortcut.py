@@ -6,26 +6,20 @@ A ZeroMQ hop wakes two network threads as well as the receiver, and copies and e
 import hmac
 import mmap
 import os
-import select
 import socket
-import struct
-import sys
 from contextlib import suppress
 
 from craniux.messages.request import Shortcut
+from craniux.system import system
 from craniux.transport.shared_memory import SharedMemory, map_shared
 
-AVAILABLE = sys.platform == "linux" and hasattr(os, "memfd_create")
+AVAILABLE = system.is_linux
+# As `epoll` numbers it.
+READABLE = 1
 # Within the buffer that Linux gives a socket by default.
 MAX_MESSAGE_BYTES = 65_536
 _SECRET_BYTES = 16
 _MOST_UNPROVEN = 16
-_CREDENTIALS = struct.Struct("iII")
-
-
-def _is_own_user(connection: socket.socket) -> bool:
-    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-    return bool(_CREDENTIALS.unpack(credentials)[1] == os.geteuid())
 
 
 def new_shared_memory() -> SharedMemory | None:
@@ -37,12 +31,12 @@ def new_shared_memory() -> SharedMemory | None:
 
 def connect(shortcut: Shortcut, shared: SharedMemory) -> socket.socket | None:
     """A connection that never waits, or None. Nothing goes to a stranger who took the name of a dead process."""
-    connection = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    connection = system.local_socket(socket.SOCK_SEQPACKET)
     connection.setblocking(False)
     with suppress(OSError):
         connection.connect(shortcut[0])
-        if _is_own_user(connection):
-            socket.send_fds(connection, [shortcut[1]], [shared.descriptor])
+        if system.is_own_user(connection):
+            system.send_descriptor(connection, shortcut[1], shared.descriptor)
             return connection
     connection.close()
     return None
@@ -66,13 +60,13 @@ class Listener:
 
     def __init__(self) -> None:
         self.shortcut: Shortcut = (b"\0craniux-" + os.urandom(12).hex().encode(), os.urandom(_SECRET_BYTES))
-        self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._socket = system.local_socket(socket.SOCK_SEQPACKET)
         self._socket.setblocking(False)
         self._socket.bind(self.shortcut[0])
         self._socket.listen()
         self.callers: dict[int, Caller] = {}
-        self.poller = select.epoll()
-        self.poller.register(self._socket, select.EPOLLIN)
+        self.poller = system.new_poller()
+        self.poller.register(self._socket, READABLE)
 
     def receive(self, descriptor: int) -> bytes:
         """The next message at a descriptor that the poller has named; empty if that had something else to tell."""
@@ -93,17 +87,17 @@ class Listener:
 
     def _accept(self) -> None:
         connection, _ = self._socket.accept()
-        if not _is_own_user(connection):
+        if not system.is_own_user(connection):
             connection.close()
             return
         for caller in [each for each in self.callers.values() if not each.is_proven][:-_MOST_UNPROVEN]:
             self._dismiss(caller)
         connection.setblocking(False)
         self.callers[connection.fileno()] = Caller(connection)
-        self.poller.register(connection, select.EPOLLIN)
+        self.poller.register(connection, READABLE)
 
     def _admit(self, caller: Caller) -> None:
-        secret, descriptors, _, _ = socket.recv_fds(caller.connection, _SECRET_BYTES + 1, 1)
+        secret, descriptors = system.receive_descriptors(caller.connection, _SECRET_BYTES + 1)
         with suppress(OSError, ValueError):
             if descriptors and hmac.compare_digest(secret, self.shortcut[1]):
                 caller.memory, caller.is_proven = map_shared(descriptors[0]), True

@@ -17,7 +17,7 @@ from craniux.transport import child
 
 from .cortex import Cortex
 from .packets import PACKET_SAMPLES, PACKET_SECONDS, READ, Packet, encode
-from .wire import SocketWire, Wire
+from .wire import SocketWire, TerminalWire, Wire
 
 _POLL_SECONDS = 0.05
 _FULL_TRAVEL_SECONDS = 0.6
@@ -27,7 +27,7 @@ WATCHDOG_SECONDS = 2.0
 class Emulator:
     """A device on a thread. It is plugged in within a `with` block."""
 
-    def __init__(self, port: Path, wire: Callable[[Path], Wire | SocketWire] = Wire) -> None:
+    def __init__(self, port: Path, wire: Callable[[Path], TerminalWire | SocketWire] = Wire) -> None:
         self.port, self._make_wire = port, wire
         self._unplugged = threading.Event()
 
@@ -82,7 +82,7 @@ class TelemeterEmulator(Emulator):
 class EffectorEmulator(Emulator):
     """`position` runs from 0 (open) to 1 (closed), and `goal` is None while it is stopped. `lines` is what it heard."""
 
-    def __init__(self, port: Path, identity: str, wire: Callable[[Path], Wire | SocketWire] = Wire) -> None:
+    def __init__(self, port: Path, identity: str, wire: Callable[[Path], TerminalWire | SocketWire] = Wire) -> None:
         super().__init__(port, wire)
         self.identity = identity
         self.position = 0.0

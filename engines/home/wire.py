@@ -1,11 +1,15 @@
 """An emulator's end of a serial cable. It is plugged in for as long as its path exists."""
 
+# It uses calls that Windows lacks, and never there.
+# mypy: disable-error-code="attr-defined"
+
 import os
 import select
 import socket
-import sys
 from contextlib import suppress
 from pathlib import Path
+
+from craniux.system import system
 
 
 class SocketWire:
@@ -40,31 +44,31 @@ class SocketWire:
             each.close()
 
 
-if sys.platform == "win32":
-    Wire = SocketWire
-else:
-    import tty
+class TerminalWire:
+    """A pseudo-terminal, linked from `path` as udev links a USB port."""
 
-    class Wire:
-        """A pseudo-terminal, linked from `path` as udev links a USB port."""
+    def __init__(self, path: Path) -> None:
+        import tty
 
-        def __init__(self, path: Path) -> None:
-            self._path = path
-            self._ours, self._theirs = os.openpty()
-            tty.setraw(self._theirs)
-            os.set_blocking(self._ours, False)
-            path.unlink(missing_ok=True)
-            path.symlink_to(os.ttyname(self._theirs))
+        self._path = path
+        self._ours, self._theirs = os.openpty()
+        tty.setraw(self._theirs)
+        os.set_blocking(self._ours, False)
+        path.unlink(missing_ok=True)
+        path.symlink_to(os.ttyname(self._theirs))
 
-        def read(self, timeout: float) -> bytes:
-            return os.read(self._ours, 4096) if select.select([self._ours], [], [], timeout)[0] else b""
+    def read(self, timeout: float) -> bytes:
+        return os.read(self._ours, 4096) if select.select([self._ours], [], [], timeout)[0] else b""
 
-        def write(self, content: bytes) -> None:
-            # As on a real line, what nobody reads is lost.
-            with suppress(BlockingIOError):
-                os.write(self._ours, content)
+    def write(self, content: bytes) -> None:
+        # As on a real line, what nobody reads is lost.
+        with suppress(BlockingIOError):
+            os.write(self._ours, content)
 
-        def close(self) -> None:
-            self._path.unlink(missing_ok=True)
-            os.close(self._ours)
-            os.close(self._theirs)
+    def close(self) -> None:
+        self._path.unlink(missing_ok=True)
+        os.close(self._ours)
+        os.close(self._theirs)
+
+
+Wire = TerminalWire if system.is_posix else SocketWire

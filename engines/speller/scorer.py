@@ -76,7 +76,8 @@ class SpellerScorer(Scorer):
 
     def score(self, block: Block, labels: dict[str, Any], outputs: dict[str, Any]) -> None:
         for _, schedule, item, evidence, rejected in outputs.get("processing.epochs", ()):
-            if schedule == _TESTED:
+            # Under permuted labels, an epoch may come before the flash that has taken its number.
+            if schedule == _TESTED and item < len(self.flashes):
                 self.flashes[int(item)].evidence, self.flashes[int(item)].rejected = float(evidence), bool(rejected)
 
     def results(self) -> dict[str, Any]:

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.signal
+
+# It loads `signal` at the first use. That takes a second, and most windows never filter.
+import scipy
 
 from craniux import Array
 

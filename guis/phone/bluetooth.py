@@ -18,6 +18,8 @@ from bumble.keys import JsonKeyStore, PairingKeys
 from bumble.pairing import PairingConfig
 from bumble.transport import open_transport
 
+from craniux.system import system
+
 from .framing import Joiner, split
 from .switchboard import Switchboard
 
@@ -128,7 +130,7 @@ async def serve_bluetooth(switchboard: Switchboard, setup: dict[str, Any]) -> No
         device.pairing_config_factory = lambda connection: PairingConfig(
             sc=True, mitm=False, identity_address_type=PairingConfig.AddressType.RANDOM
         )
-        (private := Path(setup["seed"], "private")).mkdir(mode=0o700, exist_ok=True)
+        system.make_private_folder(private := Path(setup["seed"], "private"))
         device.keystore = _SecureKeys("phones", str(private / "bluetooth.json"))
         server = GattServer(device, switchboard)
         try:

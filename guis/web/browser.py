@@ -1,6 +1,5 @@
 """A browser of the user's own, with the extension. Whenever it is closed or crashes, it is started again."""
 
-import os
 import shutil
 import subprocess
 import threading
@@ -10,6 +9,7 @@ from pathlib import Path
 import psutil
 
 from craniux import CraniuxError
+from craniux.system import system
 
 _FLAGS = (
     "--no-first-run",
@@ -28,7 +28,7 @@ def browser_command(program: list[str], profile: Path, extension: Path, url: str
         raise CraniuxError(
             f"companions.web.browser: there is no program '{program[0]:.100}'. Name one, such as chromium."
         )
-    as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    as_root = ["--no-sandbox"] * (system.user_number() == 0)
     return [*program, *_FLAGS, *as_root, f"--user-data-dir={profile}", f"--load-extension={extension}", url]
 
 

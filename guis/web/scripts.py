@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from craniux.places import write_private
+from craniux.system import system
 
 PAGES = Path(__file__).with_name("pages")
 _PARTS, _EXTENSION = Path(__file__).with_name("script"), Path(__file__).with_name("extension")
@@ -19,7 +20,7 @@ def page_script() -> str:
 
 def write_extension(folder: Path, settings: dict[str, Any]) -> None:
     """`settings` hold the token. A browser reads them again whenever it looks for the session."""
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    system.make_private_folder(folder)
     sources = [*_EXTENSION.iterdir(), *(_PARTS / name for name in _SHARED), PAGES / "keys.js", PAGES / "style.css"]
     files = {path.name: path.read_text("utf-8") for path in sources}
     for name, text in {"session.json": json.dumps(settings), **files, "craniux.js": page_script()}.items():

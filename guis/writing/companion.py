@@ -16,6 +16,7 @@ from craniux.messages.status import SessionStatus
 from craniux.places import user_folder
 from craniux.session.companions import Companion
 from craniux.session.viewing import ViewSubscriber
+from craniux.system import system
 
 from . import desktop
 from .folder import TextFolder, folder_name, now_as_name, save_letter, words_to_learn
@@ -55,7 +56,7 @@ class Writing(Companion):
         try:
             # Found out now, and not when the first sentence is lost.
             if self._keeps:
-                (self._texts.path / "texts").mkdir(parents=True, exist_ok=True, mode=0o700)
+                system.make_private_folder(self._texts.path / "texts")
         except OSError as error:
             raise CraniuxError(
                 f"companions.writing.folder: {self._texts.path} cannot be made ({error.strerror}). Name another."
@@ -98,7 +99,7 @@ class Writing(Companion):
         # Otherwise one patient would be shown the letter of the last.
         self._is_shared = not self.folder and subject in _UNNAMED
         language = re.match(r"[a-z]*", str(task["values"].get("language", "")).strip().lower().replace("none", ""))
-        self._speaker = self.speak_program or desktop.speaker(language[0] if language else "")
+        self._speaker = self.speak_program or system.speaker(language[0] if language else "")
         self._patience = float(task["values"].get("help_after_seconds", 0))
 
     def _send(self, name: str, value: Any) -> None:
@@ -183,7 +184,7 @@ class Writing(Companion):
             self._voice.wait()
 
     def _copy(self, text: str) -> str:
-        if not (command := desktop.copier()):
+        if not (command := system.copier()):
             raise CraniuxError("This computer has no program that copies. Install xclip or wl-clipboard.")
         desktop.give_to(command, text)
         return "The text is copied."

@@ -8,7 +8,8 @@ from pathlib import Path
 from unicodedata import category
 
 from craniux import CraniuxError
-from craniux.places import sync_folder, write_private
+from craniux.places import write_private
+from craniux.system import system
 from craniux.text import read_text
 
 _MOST_BYTES = 1 << 20
@@ -46,7 +47,7 @@ class TextFolder:
     def keep(self, keeper: str, number: int, text: str) -> None:
         """Whole or not at all, also across a power cut."""
         write_private(path := self.path / "texts" / f"{keeper} {number}.txt", text)
-        sync_folder(path.parent)
+        system.sync_folder(path.parent)
 
 
 def words_to_learn(texts: list[str], most: int) -> str:
@@ -59,5 +60,5 @@ def save_letter(folder: Path, text: str) -> Path:
     names = (f"letter {now_as_name()}{f' ({number})' * (number > 1)}.txt" for number in count(1))
     path = next(folder / name for name in names if not (folder / name).exists())
     write_private(path, text + "\n")
-    sync_folder(folder)
+    system.sync_folder(folder)
     return path

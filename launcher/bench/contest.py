@@ -2,7 +2,6 @@
 
 import importlib.util
 import math
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from craniux import Array
+from craniux.system import system
 
 from .loads import Craniux, Load, Turn
 from .rivals import Ezmsg, Floor, Rival, Timeflux
@@ -27,7 +27,7 @@ Contenders = dict[str, Craniux | Rival]
 
 def is_installed(peer: str) -> bool:
     # The bench joins Timeflux's graphs by Unix sockets, and starts them by forking.
-    return bool(importlib.util.find_spec(peer)) and (peer != "timeflux" or sys.platform == "linux")
+    return bool(importlib.util.find_spec(peer)) and (peer != "timeflux" or system.is_linux)
 
 
 @contextmanager

@@ -13,8 +13,8 @@ import numpy as np
 
 from craniux import wire
 from craniux.schema import Realtime
+from craniux.system import system
 from craniux.transport import child, realtime
-from craniux.transport.priority import favour_this_process
 from craniux.transport.shared_memory import SharedMemory
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def _take_turn(work: "Work", blocks: int, hops: _Hops) -> dict[str, Any]:
 
 
 def main() -> None:
-    favour_this_process()
+    system.favour_this_process()
     requests, answers = child.take_pipes()
 
     def next_request(answer: Any) -> Any:
@@ -84,8 +84,7 @@ def main() -> None:
         return wire.unpack(frame) if (frame := wire.read_frame(requests)) else None
 
     host = wire.unpack(wire.read_frame(requests) or b"")["address"]
-    family = socket.AF_INET if host else socket.AF_UNIX
-    listener, outbox = socket.socket(family), socket.socket(family)
+    listener, outbox = (socket.socket() if host else system.local_socket(socket.SOCK_STREAM) for _ in range(2))
     # With an empty name, Linux makes one up.
     listener.bind((host, 0) if host else "")
     listener.listen()

@@ -13,6 +13,7 @@ from typing import Self
 
 from craniux.errors import CraniuxError
 from craniux.session.encryption import key_path, write_key
+from craniux.system import system
 from craniux.transport.network import new_key
 
 _NETWORK_NAMESPACE = 0x40000000
@@ -26,7 +27,7 @@ def _ip(*arguments: str) -> None:
 
 def why_no_lab() -> str:
     """Empty if namespaces can be made here."""
-    if sys.platform != "linux" or not shutil.which("ip") or os.geteuid():
+    if not system.is_linux or not shutil.which("ip") or system.user_number():
         return "network namespaces need Linux, the `ip` program and root"
     try:
         _ip("netns", "add", name := f"craniux-{secrets.token_hex(3)}")

@@ -10,7 +10,7 @@ import numpy as np
 
 from craniux import Array, CraniuxError, Run, open_run, start_session
 from craniux.measuring import Measurement, Target
-from craniux.screen import has_screen
+from craniux.system import system
 from craniux.transport import child
 from craniux.transport.network import LOOPBACK
 
@@ -23,7 +23,7 @@ def refresh_intervals(folder: Path, channels: tuple[int, ...], blocks: int, **ho
     """The time between frames that show a new block, as the subject's display reports them."""
     load, intervals = paper_load(channels[0], **hosts), {}
     load.changes["companions"] = ["display"]
-    screenless = not has_screen()
+    screenless = not system.has_screen()
     with (
         mock.patch.dict(os.environ, {"QT_QPA_PLATFORM": "offscreen"} if screenless else {}),
         closing(Craniux(load, folder)) as ours,

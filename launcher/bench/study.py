@@ -48,7 +48,7 @@ def study(folder: Path, full: bool) -> Measurement:
     return measurement
 
 
-def _table(folder: Path, runs: list[str], subjects: int) -> Path:
+def _table(folder: Path, runs: list[Path], subjects: int) -> Path:
     lines = ["subject,file"]
     for subject in range(subjects):
         for number, run in enumerate(runs):

@@ -11,6 +11,7 @@ import typer
 
 from craniux.errors import CraniuxError, require
 from craniux.places import user_folder
+from craniux.system import system
 
 from ..terminal import JsonOption, show, show_log
 
@@ -148,19 +149,24 @@ def revoke(
 def unit(
     context: typer.Context,
     folder: FolderOption = None,
-    system: Annotated[str, typer.Option(help="systemd, launchd or windows; by default this machine's.")] = "",
+    init: Annotated[str, typer.Option("--system", help="systemd, launchd or windows; by default this machine's.")] = "",
     user: Annotated[str, typer.Option(help="Whose service it is; by default yours, also under sudo.")] = "",
 ) -> None:
     """Write the file that starts the service at boot, and say how to install it."""
-    from ..home.units import SYSTEMS, service_user, write_unit
+    from ..home.units import service_user, write_unit
 
-    system = system or SYSTEMS.get(sys.platform, "systemd")
-    path, commands = write_unit(settings := _load(context, folder), system, user)
+    init = init or system.init
+    path, commands = write_unit(settings := _load(context, folder), init, user)
     print(path)
-    caution = "" if system == "systemd" else f"The file for {system} is untested. "
+    caution = "" if init == "systemd" else f"The file for {init} is untested. "
     if service_user(settings, user) == "root":
         caution += "The service would run as root, which it does not need. Give --user. "
-    print(f"{caution}To install it:", *commands, sep="\n  ", file=sys.stderr)
+    print(
+        f"{caution}To install and start it{', as an administrator' * (init == 'windows')}:",
+        *commands,
+        sep="\n  ",
+        file=sys.stderr,
+    )
 
 
 @home.command()

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from craniux.errors import CraniuxError
+from craniux.system import system
 
 from ..terminal import show_log
 
@@ -79,7 +80,7 @@ def export(file: Path) -> None:
     if not key_path().exists():
         new()
     write_key(file, lab_key())
-    print(f"On each other host, run: craniux keys import {file.name}\nThen delete the file.")
+    print(f"On each other host, run: craniux keys import {system.quoted(file.name)}\nThen delete the file.")
 
 
 @keys.command("import")

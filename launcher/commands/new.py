@@ -2,7 +2,6 @@
 
 import keyword
 import re
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +9,7 @@ import typer
 
 import craniux
 from craniux.errors import CraniuxError, unknown
+from craniux.system import system
 
 from ..terminal import printable
 
@@ -48,8 +48,8 @@ def new(
     preset, setting = _HOW_TO_RUN[kind]
     lines = [
         f"Wrote {path}. Edit it, and then:",
-        f"  craniux check {shlex.quote(str(path))}",
-        f"  craniux run {preset} --set {shlex.quote(setting.format(path))} --seconds 30",
+        f"  craniux check {system.quoted(path)}",
+        f"  craniux run {preset} --set {system.quoted(setting.format(path))} --seconds 30",
     ]
     print(printable("\n".join(lines)))
 

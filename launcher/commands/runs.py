@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from craniux.errors import CraniuxError
+from craniux.system import system
 
 from ..terminal import JsonOption, aligned, brief, printable, show
 
@@ -158,7 +159,8 @@ def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")], as_json: Jso
     for other in sorted({path.parent for place in second_places() for path in place.rglob("*.journal")}):
         if not other.samefile(folder):
             print(
-                f"There are also journals in a second place. For those, run: craniux recover {other}", file=sys.stderr
+                f"There are also journals in a second place. For those, run: craniux recover {system.quoted(other)}",
+                file=sys.stderr,
             )
     if runs or as_json:
         show({"runs": list(runs), "recovered": runs, "incomplete": incomplete} if as_json else runs, as_json)

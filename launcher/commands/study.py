@@ -43,7 +43,7 @@ def study(
     metric: Annotated[
         str, typer.Option(metavar="NAME", help="What to choose and compare by; by default the scorer's main one.")
     ] = "",
-    lower_is_better: Annotated[bool, typer.Option("--lower-is-better", help="For a metric such as an error.")] = False,
+    lower_is_better: Annotated[bool, typer.Option("--lower-is-better", help="For a metric of your own.")] = False,
     no_choice: Annotated[
         bool, typer.Option("--no-choice", help="Choose no setting, which saves most of the time.")
     ] = False,
@@ -77,7 +77,8 @@ def study(
         print(printable(f"{path} is left out. {cause}"), file=sys.stderr)
     with redirect_stdout(sys.stderr):
         settings = grid(session, vary or [], parse_changes(changes))
-    folder = resolve_path(output or f"{given.name if given.is_dir() else given.stem}-study")
+    name = given.name if given.is_dir() else given.stem
+    folder = resolve_path(output or f"{name}-{'study' if shuffle_labels is None else 'control'}")
     planned = Study(subjects, settings, folder, seed, shuffle_labels, permutations, len(settings) > 1 and not no_choice)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -98,7 +99,12 @@ def study(
     failures = _failures(found)
     for error, names in failures.items():
         print(printable(f"craniux: {', '.join(names)}: {error}"), file=sys.stderr)
-    if any("error" in row for row in found["rows"]):
+    if permutations and any(row["score"] is not None and row["p"] is None for row in found["rows"]):
+        print(
+            "warning: The scorer failed under permuted labels, so some rows lack chance. The page says why.",
+            file=sys.stderr,
+        )
+    if failures:
         raise typer.Exit(2)
 
 
@@ -165,4 +171,6 @@ def _lines(found: dict[str, Any]) -> list[str]:
                 *map(figure, (each["chance"], each["p"])),
             ]
         )
-    return [*lines, *aligned(rows), "", found["verdict"], printable(found["table"]), printable(found["page"])]
+    splits = "; ".join(dict.fromkeys(row["split"] for row in found["rows"] if row["split"]))
+    method = f"{'Lower' if found['lower_is_better'] else 'Higher'} is better. Training and test: {splits}."
+    return [*lines, *aligned(rows), "", method, found["verdict"], printable(found["table"]), printable(found["page"])]

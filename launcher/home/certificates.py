@@ -18,7 +18,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from craniux.errors import CraniuxError
-from craniux.places import sync_folder, write_private
+from craniux.places import write_private
+from craniux.system import system
 
 from .settings import Home
 
@@ -63,7 +64,7 @@ def _store(path: Path, key: ec.EllipticCurvePrivateKey, certificate: x509.Certif
     """Both in one file, so that a power cut cannot part them."""
     secret = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     write_private(path, (secret + certificate.public_bytes(_PEM)).decode())
-    sync_folder(path.parent)
+    system.sync_folder(path.parent)
 
 
 class Certificates:
@@ -74,7 +75,7 @@ class Certificates:
         self.server_file, path = home.own_certificate, folder / "authority.pem"
         self._made_for: object = None
         try:
-            folder.mkdir(mode=0o700, exist_ok=True)
+            system.make_private_folder(folder)
             if not path.exists():
                 self._make_authority(path)
             key = serialization.load_pem_private_key(path.read_bytes(), None)

@@ -8,7 +8,8 @@ import threading
 from pathlib import Path
 
 from craniux.errors import CraniuxError
-from craniux.places import replacing, sync_folder
+from craniux.places import rename, replacing
+from craniux.system import system
 
 from .settings import Home
 
@@ -38,10 +39,10 @@ def copy_run(run: Path, folder: Path) -> Path:
                 source.seek(copy.tell())
                 shutil.copyfileobj(source, copy)
                 copy.flush()
-                os.fsync(copy.fileno())
+                system.sync(copy.fileno())
             if checksum(partial) == digest:
-                partial.replace(target)
-                sync_folder(folder)
+                rename(partial, target)
+                system.sync_folder(folder)
                 break
     if not target.exists() or checksum(target) != digest:
         raise CraniuxError(f"The copy of {run.name} does not read back the same. Check the storage.")

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from craniux.errors import CraniuxError, unknown
+from craniux.system import system
 
 from .settings import read_json, write_json
 
@@ -34,7 +35,7 @@ class Pairing:
 
     def new_code(self, seconds: float) -> str:
         """It also ends a wait that wrong guesses have caused."""
-        self._folder.mkdir(mode=0o700, exist_ok=True)
+        system.make_private_folder(self._folder)
         code = f"{secrets.randbelow(10**CODE_DIGITS):0{CODE_DIGITS}}"
         write_json(self._folder / f"code-{_digest(code)}.json", {"expires": self._clock() + seconds})
         self._guesses.unlink(missing_ok=True)

@@ -13,8 +13,9 @@ from pydantic import Field
 
 from craniux import wire
 from craniux.errors import CraniuxError
-from craniux.places import sync_folder, write_private
+from craniux.places import write_private
 from craniux.schema import Changes, Table, checked
+from craniux.system import system
 from craniux.text import read_text, resolve_path
 
 FORMAT_VERSION = 1
@@ -128,7 +129,7 @@ def load_home(folder: Path) -> Home:
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Whole or not at all, also across a power cut."""
     write_private(path, json.dumps({"format_version": FORMAT_VERSION, **content}, ensure_ascii=False, indent=1))
-    sync_folder(path.parent)
+    system.sync_folder(path.parent)
 
 
 def read_json(path: Path) -> dict[str, Any]:

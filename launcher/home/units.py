@@ -8,16 +8,16 @@ import shlex
 import shutil
 import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 from craniux.errors import CraniuxError, unknown
+from craniux.system import system
 
 from .settings import Home
 from .updating import BEFORE
 
-SYSTEMS = {"linux": "systemd", "darwin": "launchd", "win32": "windows"}
+_INITS = ("systemd", "launchd", "windows")
 _NAME = "craniux-home"
 # Serial ports belong to the first on Debian and Fedora, and to the second on Arch.
 _DEVICE_GROUPS = ("dialout", "uucp", "plugdev", "bluetooth")
@@ -45,12 +45,15 @@ TimeoutStopSec=60
 WantedBy=multi-user.target
 """
 
-# The trigger repeats each minute, and is ignored while the service runs.
+# Each trigger repeats each minute, and is ignored while the service runs. Until the next boot only the second does.
 _WINDOWS = """\
 <?xml version="1.0" encoding="UTF-16"?>
 <Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">
   <RegistrationInfo><Description>Craniux at home. This file is untested.</Description></RegistrationInfo>
-  <Triggers><BootTrigger><Repetition><Interval>PT1M</Interval></Repetition></BootTrigger></Triggers>
+  <Triggers>
+    <BootTrigger><Repetition><Interval>PT1M</Interval></Repetition></BootTrigger>
+    <RegistrationTrigger><Repetition><Interval>PT1M</Interval></Repetition></RegistrationTrigger>
+  </Triggers>
   <Principals><Principal id="User"><UserId>{user}</UserId><LogonType>S4U</LogonType></Principal></Principals>
   <Settings>
     <MultipleInstancesPolicy>IgnoreNew</MultipleInstancesPolicy>
@@ -73,8 +76,7 @@ def service_user(home: Home, given: str = "") -> str:
     """Under sudo it is whoever typed that, or else the folder's owner, and not root."""
     user = given or getpass.getuser()
     if not given and user == "root":
-        with suppress(KeyError, NotImplementedError):
-            user = os.environ.get("SUDO_USER") or home.folder.owner()
+        user = os.environ.get("SUDO_USER") or system.user_name(home.folder.stat().st_uid) or user
     if not re.fullmatch(r"[\w.\\ -]+\$?", user):
         raise CraniuxError(f"'{user!s:.60}' is no name of a user. Give --user.")
     return user
@@ -82,7 +84,8 @@ def service_user(home: Home, given: str = "") -> str:
 
 def _access(home: Home) -> tuple[str, list[str]]:
     """The unit's lines that let its user at the serial ports and the adapter, and any commands that these need."""
-    groups = [each for each in _DEVICE_GROUPS if _has_group(each)]
+    # Systemd starts no unit that names a group which the computer lacks.
+    groups = [each for each in _DEVICE_GROUPS if system.has_group(each)]
     lines, commands = [f"SupplementaryGroups={' '.join(groups)}"] * bool(groups), []
     if home.phone.bluetooth.startswith("hci-socket"):
         lines.append("AmbientCapabilities=CAP_NET_ADMIN CAP_NET_RAW")
@@ -98,35 +101,20 @@ def _access(home: Home) -> tuple[str, list[str]]:
 
 def _hindrances(home: Home, user: str) -> list[str]:
     """What would keep the unit from starting on this computer."""
-    with suppress(ImportError):
-        import pwd
-
-        try:
-            number = pwd.getpwnam(user).pw_uid
-        except KeyError:
-            return [f"there is no user {user}. Give --user."]
-        above = {each: each.stat() for each in home.folder.parents if number}
-        closed = [each for each, stat in above.items() if stat.st_uid != number and not stat.st_mode & 0o011]
-        return [f"{user} cannot enter {each}. Move the folder." for each in closed[-1:]]
-    return []
+    if (number := system.user_number(user)) is None:
+        return [f"there is no user {user}. Give --user."] * system.is_posix
+    above = {each: each.stat() for each in home.folder.parents if number}
+    closed = [each for each, stat in above.items() if stat.st_uid != number and not stat.st_mode & 0o011]
+    return [f"{user} cannot enter {each}. Move the folder." for each in closed[-1:]]
 
 
-def _has_group(name: str) -> bool:
-    """Systemd starts no unit that names a group which the computer lacks."""
-    with suppress(ImportError, KeyError):
-        import grp
-
-        return bool(grp.getgrnam(name))
-    return False
-
-
-def write_unit(home: Home, system: str, user: str = "") -> tuple[Path, list[str]]:
+def write_unit(home: Home, init: str, user: str = "") -> tuple[Path, list[str]]:
     """The file, in the service's folder, and the commands that would install it."""
     command, user = [sys.executable, "-P", "-m", "craniux", "home", "--dir", str(home.folder)], service_user(home, user)
     checkout = str(home.path(home.update.checkout))
     if not (str(home.folder) + checkout).isprintable():
         raise CraniuxError("A folder's name holds a control character, which a unit cannot. Rename it.")
-    if system == "systemd":
+    if init == "systemd":
         path, rollback = home.folder / f"{_NAME}.service", ""
         if home.update.remote:
             git = [
@@ -150,15 +138,15 @@ def write_unit(home: Home, system: str, user: str = "") -> tuple[Path, list[str]
             f"sudo cp {shlex.quote(str(path))} /etc/systemd/system/",
             f"sudo systemctl enable --now {_NAME}",
         ]
-    if system == "launchd":
+    if init == "launchd":
         path = home.folder / f"{_NAME}.plist"
         job = {"Label": _NAME, "ProgramArguments": command, "UserName": user, "RunAtLoad": True, "KeepAlive": True}
         path.write_bytes(plistlib.dumps({**job, "ExitTimeOut": 60, "ProcessType": "Interactive"}))
         installed = f"/Library/LaunchDaemons/{path.name}"
         return path, [f"sudo cp {shlex.quote(str(path))} {installed}", f"sudo launchctl bootstrap system {installed}"]
-    if system == "windows":
+    if init == "windows":
         path, arguments = home.folder / f"{_NAME}.xml", subprocess.list2cmdline(command[1:])
         task = _WINDOWS.format(user=escape(user), program=escape(command[0]), arguments=escape(arguments))
         path.write_text(task, "utf-16")
-        return path, [f'schtasks /Create /TN {_NAME} /XML "{path}"']
-    raise unknown("system", system, SYSTEMS.values())
+        return path, [f'schtasks /Create /F /TN {_NAME} /XML "{path}"', f"schtasks /Run /TN {_NAME}"]
+    raise unknown("system", init, _INITS)

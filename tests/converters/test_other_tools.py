@@ -160,6 +160,14 @@ def test_nwbinspector_finds_nothing_critical_and_no_violation(cued, awkward_path
     assert [findings(each) for each in (own, *given)] == [[]] * 5
 
 
+def test_a_model_that_is_trained_at_long_and_even_intervals_is_no_violation(awkward_path):
+    inspector = need_module("nwbinspector")
+    with h5py.File(shutil.copy(awkward_path, "slow.h5"), "r+") as file:
+        file["acquisition/raw"].attrs["rate"] = 1.0
+    (path,) = export("slow.h5", to="nwb", details=GivenDetails(HUMAN))
+    assert [*inspector.inspect_nwbfile(path, importance_threshold=inspector.Importance.BEST_PRACTICE_VIOLATION)] == []
+
+
 def test_a_very_large_array_is_compressed(awkward, monkeypatch):
     need_module("pynwb")
     monkeypatch.setattr("craniux.converters.nwb._LARGEST_UNCOMPRESSED", 9000)
@@ -192,6 +200,15 @@ def test_the_bids_validator_finds_no_error(cued, awkward_path, center_out_run):
         raw = read_bids(headers[2])
         assert set(raw.get_channel_types()) == {"ecog"}
         np.testing.assert_allclose(raw.get_data().T * 1e6, run.signal(), rtol=1e-6)
+
+
+def test_a_spellers_flashes_keep_their_data_in_bids():
+    with craniux.open_run(released("p300-speller")) as run:
+        flashes = [(each.sample, each.data["names"], each.data["repetition"]) for each in run.events("stimulus")]
+        length = len(run.raw)
+    markers = open_recording(export("p300-speller.h5", to="bids")[0]).markers
+    found = [(each.sample, each.data["names"], each.data["repetition"]) for each in markers if "names" in each.data]
+    assert found == [each for each in flashes if 0 <= each[0] < length] and found
 
 
 def test_a_data_set_grows_and_keeps_what_was_filled_in(cued):

@@ -51,8 +51,8 @@ def test_the_disk_is_judged_by_the_sessions_limit():
 
 
 def test_a_coarse_timer_is_noticed(monkeypatch):
-    sleep = checkup.time.sleep
-    monkeypatch.setattr(checkup.time, "sleep", lambda seconds: sleep(0.004))
+    poll = checkup.zmq.Socket.poll
+    monkeypatch.setattr(checkup.zmq.Socket, "poll", lambda socket, milliseconds: poll(socket, 16))
     assert checkup.timer().state == "note"
 
 

@@ -20,6 +20,7 @@ from craniux.measuring import Measurement, Target
 from craniux.messages.status import SessionStatus
 from craniux.session.links import PROCESSES
 from craniux.session.restarts import CRASH_LOOP_DEATHS, CRASH_LOOP_SECONDS
+from craniux.system import system
 
 from . import kinds
 from .hardware import BootingHand, Hand, UdpHand
@@ -145,7 +146,7 @@ def _until_the_ring_runs(draw: _Draw, done: list[float]) -> float:
 
 def faults(folder: Path, full: bool, count: int = 0, seed: int = 0) -> Measurement:
     """100 random faults, one to three at once, which takes about three minutes; with --full, 1,000."""
-    if sys.platform != "linux":
+    if not system.is_linux:
         raise CraniuxError("This case needs Linux.")
     count = count or (1000 if full else 100)
     drawn: Counter[str] = Counter()

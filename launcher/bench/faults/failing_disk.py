@@ -3,6 +3,9 @@
 The rig's processes import a copy of this file as `sitecustomize`. It acts when the file `fail-sync` lies beside it.
 """
 
+# It uses calls that Windows lacks, and never there.
+# mypy: disable-error-code="attr-defined"
+
 import os
 import stat
 

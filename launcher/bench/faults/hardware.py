@@ -1,5 +1,8 @@
 """An amplifier whose first channel counts its samples, and hands that note what they are told. All on loopback."""
 
+# It uses calls that Windows lacks, and never there.
+# mypy: disable-error-code="attr-defined"
+
 import os
 import select
 import socket

@@ -18,7 +18,7 @@ from craniux.messages.status import SessionStatus
 from craniux.session.links import PROCESSES
 
 from .hardware import UdpHand
-from .rig import Rig, signal_all
+from .rig import SIGKILL, Rig, signal_all
 
 # Longer than `limits.hang_seconds`.
 _HANG_SECONDS = 3.2
@@ -61,7 +61,7 @@ def _kill_training(rig: Rig, status: SessionStatus, rng: random.Random) -> None:
     decoder, deadline = rig.process("processing", status), time.monotonic() + 4
     while not (trainings := decoder.children()) and time.monotonic() < deadline:
         time.sleep(0.02)
-    signal_all(trainings, signal.SIGKILL)
+    signal_all(trainings, SIGKILL)
 
 
 def close_lid(seconds: float, rig: Rig, status: SessionStatus | None = None, rng: random.Random | None = None) -> None:
@@ -110,19 +110,19 @@ def _kill_launcher_and_application(rig: Rig, status: SessionStatus, rng: random.
     # Another fault may have come first.
     with suppress(psutil.NoSuchProcess):
         victims.append(rig.process("application", status))
-    signal_all(victims, signal.SIGKILL)
+    signal_all(victims, SIGKILL)
 
 
 SWAP = Fault("swap", "session", _swap)
 STOP = Fault("stop", "launcher", partial(_send, "launcher", signal.SIGINT), 4)
 LID = Fault("all stopped for 25 s", "launcher", partial(close_lid, 25), 0.15)
 FAULTS = [
-    *(Fault(f"kill of {name}", name, partial(_send, name, signal.SIGKILL), 3, deadly=True) for name in PROCESSES),
+    *(Fault(f"kill of {name}", name, partial(_send, name, SIGKILL), 3, deadly=True) for name in PROCESSES),
     *(Fault(f"SIGTERM to {name}", name, partial(_send, name, signal.SIGTERM), 0.3, deadly=True) for name in PROCESSES),
     *(Fault(f"hang of {name}", name, partial(_freeze, name, _HANG_SECONDS), 0.4, deadly=True) for name in ROLES),
     *(Fault(f"freeze of {name}", name, partial(_freeze, name, 1), 0.8) for name in (*PROCESSES, "launcher")),
     *(Fault(f"malformed message to {name}", name, partial(_garble, name), 0.3) for name in PROCESSES),
-    Fault("kill of a companion", "companion", partial(_send, "companion", signal.SIGKILL), deadly=True),
+    Fault("kill of a companion", "companion", partial(_send, "companion", SIGKILL), deadly=True),
     Fault("kill of a training", "processing", _kill_training, 0.6),
     Fault("silent amplifier", "amplifier", _silence_amplifier, 1.5),
     LID,
@@ -130,7 +130,7 @@ FAULTS = [
 UDP_FAULTS = [Fault("device without a listener", "hand", _unplug_hand), Fault("lost stop", "hand", _lose_stop, 1.5)]
 AGENT_FAULTS = [
     Fault(f"agent restarted after {number.name}", "agent", partial(_restart_agent, number), 2, deadly=True)
-    for number in (signal.SIGTERM, signal.SIGKILL)
+    for number in (signal.SIGTERM, SIGKILL)
 ]
 # A session has at most one of these.
 FOLDER_FAULTS = [

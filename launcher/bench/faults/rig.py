@@ -19,10 +19,14 @@ from craniux import Client, CraniuxError
 from craniux.messages.status import SessionStatus
 from craniux.session.directory import live_session
 from craniux.session.encryption import write_key
+from craniux.system import system
 from craniux.transport.calls import NoAnswerError
 from craniux.transport.network import LOOPBACK, new_key
 
 from .hardware import Amplifier, Hand, free_port
+
+# Windows lacks these, and loads this module only to list the case.
+SIGKILL, SIGSTOP, SIGCONT = (getattr(signal, name, signal.SIGTERM) for name in ("SIGKILL", "SIGSTOP", "SIGCONT"))
 
 _STEP_SECONDS = 2.5
 _ROUNDS = 40
@@ -138,7 +142,7 @@ class Rig:
 
     def _start(self, *arguments: str) -> "subprocess.Popen[bytes]":
         command = [sys.executable, "-P", "-m", "craniux", *arguments]
-        if sys.platform == "linux" and not os.geteuid():
+        if system.user_number() == 0:
             command = [sys.executable, "-S", "-c", _WITHOUT_OVERRIDE, *command]
         with (self.folder / f"{arguments[0]}.out").open("wb") as out, (self.folder / "log").open("ab") as log:
             return subprocess.Popen(command, cwd=self.folder, env=self.environment, stdout=out, stderr=log)
@@ -181,10 +185,10 @@ class Rig:
     ) -> Iterator[None]:
         began = time.monotonic()
         try:
-            signal_all(processes, signal.SIGSTOP)
+            signal_all(processes, SIGSTOP)
             yield
         finally:
-            signal_all(processes, signal.SIGCONT)
+            signal_all(processes, SIGCONT)
             if noted_in is not None:
                 noted_in.append((began, time.monotonic()))
 
@@ -220,7 +224,7 @@ class Rig:
         return left
 
     def _kill_all(self) -> None:
-        signal_all(self.processes(), signal.SIGKILL)
+        signal_all(self.processes(), SIGKILL)
         for each in filter(None, (getattr(self, "launcher", None), self.agent)):
             each.wait()
         for path in self.folder.glob("runs*"):

@@ -56,6 +56,11 @@ def test_a_mistake_in_a_table_is_named(rows, said):
         find_subjects(write("t.csv", f"subject,file,use\n{rows}"))
 
 
+def test_a_split_under_another_name_is_not_ignored():
+    with pytest.raises(CraniuxError, match="is not called 'use'"):
+        find_subjects(write("t.csv", "subject,file,usage\nA,a,Train"))
+
+
 def test_a_folder_of_runs_and_its_bids_export(center_out_run):
     Path("runs").mkdir()
     changes = {"1": {}, "10": {"run": 10}, "9": {"run": 9}, "copy": {}, "bad": {"run": 3, "bad": "asleep"}}

@@ -3,7 +3,6 @@
 import csv
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -90,6 +89,8 @@ def test_the_control_falls_to_chance_and_one_run_is_cut_into_parts(lab):
     )
     assert [[fold["metrics"]["trials"] for fold in row["folds"]] for row in found["rows"]] == [[8] * 4] * 4
     assert found["unbiased"]["mean"] > 0.9 and control["unbiased"]["mean"] < 0.7
+    assert "control" in control["verdict"] and control["table"] != found["table"]
+    assert cli_json(*command, "--permutations", 0, "--metric", "undecided")["lower_is_better"]
 
 
 def test_a_bad_file_or_a_dying_engine_spoils_only_its_own_rows(lab):
@@ -97,7 +98,8 @@ def test_a_bad_file_or_a_dying_engine_spoils_only_its_own_rows(lab):
     rows = [(who, record(f"{who}{run}", run, [3])) for who in ("good", "cut", "gone", "twice") for run in range(2)]
     Path("cut0.npz").write_bytes(Path("cut0.npz").read_bytes()[:300])
     Path("gone1.npz").unlink()
-    shutil.copy("twice0.npz", "twice1.npz")
+    with np.load("twice0.npz") as first:
+        np.savez("twice1.npz", signal=np.float32(1000 * first["signal"][:300]), rate=10.0)
     done = cli(
         "study", "mine.toml", table(rows), "--vary", "processing.quirk=dies,none", "--no-choice", "--json", code=2
     )

@@ -1,0 +1,58 @@
+"""What can be tried of other systems from here. `tests/systems` has what runs on them."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from craniux.system import base, system
+from craniux.transport.network import Network, new_key
+from tests.support import ROOT
+
+# As its manual has it: F_FULLFSYNC is 51, and a file system without it says so.
+AS_MACOS = """
+import errno, fcntl, os, sys
+import craniux.system.posix
+sys.platform, fcntl.F_FULLFSYNC, calls, failure = "darwin", 51, [], getattr(errno, sys.argv[1], 0)
+def control(descriptor, command):
+    calls.append(command)
+    if failure:
+        raise OSError(failure, "")
+fcntl.fcntl, os.fsync = control, lambda descriptor: calls.append("fsync")
+from craniux.system.macos import MacOs
+try:
+    MacOs().sync(1)
+except OSError:
+    calls.append("failed")
+print(*calls)
+"""
+
+
+def test_only_one_package_asks_which_system_this_is():
+    asking = re.compile(r"sys\.platform|os\.name\b|hasattr\(os,|os\.fsync\(|import (fcntl|msvcrt|winreg|pwd|grp)")
+    paths = [
+        path
+        for folder in ("craniux", "engines", "launcher", "guis", "converters")
+        for path in (ROOT / folder).rglob("*.py")
+    ]
+    assert {path.parent.name for path in paths if asking.search(path.read_text("utf-8"))} == {"system"}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs fcntl")
+@pytest.mark.parametrize(("failure", "calls"), [("none", "51"), ("ENOTSUP", "51 fsync"), ("EIO", "51 failed")])
+def test_macos_syncs_through_the_drives_cache_and_hides_no_failure(failure, calls):
+    assert (
+        subprocess.run([sys.executable, "-c", AS_MACOS, failure], capture_output=True, text=True).stdout.strip()
+        == calls
+    )
+
+
+def test_an_option_that_sockets_refuse_is_not_set(monkeypatch):
+    assert not base.accepts_tcp_option(9999)
+    network, limits = Network(new_key()), []
+    for allowed in (True, False):
+        monkeypatch.setattr(type(system), "can_limit_retransmission", lambda self, allowed=allowed: allowed)
+        limits.append(network.socket(0).tcp_maxrt)
+    network.close()
+    assert limits == [5000, 0]
