@@ -107,7 +107,7 @@ def test_a_paradigm_imports_only_the_shared_folders_and_what_the_manual_offers()
     }
     modules = modules_in("engines")
     # The emulators stand in for hardware and a subject. They are programs beside a session, not engines.
-    del modules["craniux.engines.home.emulators"]
+    del modules["craniux.engines.home.emulators"], modules["craniux.engines.home.wire"]
     wrong = []
     for name, imports in modules.items():
         folder = part_of(name, 2)

@@ -169,9 +169,11 @@ def test_a_subject_pairs_calibrates_and_grasps(tmp_path):
         page.get_by_text("Signal: none").wait_for()
         press(page, "STOP")
         until(page, lambda: glove.lines[-1] == "STOP")
-        telemeter.plug()
-        assert glove.position == 0
+        # Only an outage that ends within a run is a gap in it.
         press(page, "Start")
+        until(page, lambda: home.status()["state"] == "running")
+        assert glove.position == 0
+        telemeter.plug()
         until(page, lambda: glove.goal == 1)
         shows(page, "Ready")
         page.get_by_text("Signal: good").wait_for()

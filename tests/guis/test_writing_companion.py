@@ -9,6 +9,7 @@ import psutil
 import craniux
 from craniux.guis.writing import desktop
 from craniux.guis.writing.folder import TextFolder, folder_name, words_to_learn
+from craniux.system import system
 from tests.speller_support import calibrated
 from tests.support import eventually, need_module, need_program
 
@@ -106,10 +107,10 @@ def test_no_two_subjects_share_a_folder():
 
 def test_the_systems_voice_takes_the_text_as_text():
     need_program("espeak-ng")
-    voice = desktop.give_to([*desktop.speaker("de"), "-w", "voice.wav"], "--version; Grüß dich")
+    voice = desktop.give_to([*system.speaker("de"), "-w", "voice.wav"], "--version; Grüß dich")
     assert voice.wait(60) == 0 and Path("voice.wav").stat().st_size > 20_000
     for language in ("fil", "sh", "xx"):
-        assert desktop.give_to([*desktop.speaker(language), "-q"], "a").wait(60) == 0
+        assert desktop.give_to([*system.speaker(language), "-q"], "a").wait(60) == 0
 
 
 def test_a_text_is_copied(monkeypatch):
@@ -118,7 +119,7 @@ def test_a_text_is_copied(monkeypatch):
         try:
             monkeypatch.setenv("DISPLAY", f":{screen.stdout.readline().strip()}")
             monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
-            desktop.give_to(desktop.copier(), "Grüß\ndich")
+            desktop.give_to(system.copier(), "Grüß\ndich")
             pasting = ["xclip", "-selection", "clipboard", "-o"]
             eventually(lambda: subprocess.run(pasting, capture_output=True).stdout.decode() == "Grüß\ndich")
         finally:

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 from craniux import CraniuxError
-from craniux.launcher.home import copying, units
+from craniux.launcher.home import copying
 from craniux.launcher.home.copying import checksum, copy_finished
 from craniux.launcher.home.memory import Memory
 from craniux.launcher.home.pairing import FREE_GUESSES, Pairing
@@ -18,6 +18,7 @@ from craniux.launcher.home.setting_up import create_home
 from craniux.launcher.home.settings import load_home
 from craniux.launcher.home.units import write_unit
 from craniux.launcher.home.updating import BEFORE, Updater
+from craniux.system import system
 from tests.support import cli, cli_json, free_port, need_module, need_program, refusal
 
 # As version 1 wrote them.
@@ -230,7 +231,7 @@ def test_the_units_name_the_folder_whatever_its_name():
 
 
 def test_the_unit_reaches_the_ports_and_the_adapter_and_is_not_roots_under_sudo(monkeypatch):
-    monkeypatch.setattr(units, "_has_group", lambda name: name in ("dialout", "plugdev"))
+    monkeypatch.setattr(system, "has_group", lambda name: name in ("dialout", "plugdev"))
     monkeypatch.setenv("LOGNAME", "root")
     monkeypatch.setenv("SUDO_USER", "ada")
     home = home_with("[phone]\nbluetooth = 'usb:0'")

@@ -18,7 +18,7 @@ ENGINE = '''
 import os
 import time
 
-from craniux import Output, Param
+from craniux import Param
 from craniux.engines.cursor.center_out import CenterOut
 
 
@@ -26,11 +26,10 @@ class Restless(CenterOut):
     """It commands its hand in every block."""
 
     trap = Param("", "It hangs once if this file is there.", live=True)
-    pid = Output("Its own process.")
 
     def process(self, block):
         super().process(block)
-        self.pid = os.getpid()
+        open(f"{os.getpid()}.pid", "w").close()
         self.command("hand", "go")
         if self.trap and os.path.exists(self.trap):
             os.remove(self.trap)

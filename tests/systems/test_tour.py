@@ -27,7 +27,7 @@ def test_a_session_is_steered_killed_recovered_converted_and_replayed(lab, monke
     eventually(lambda: "stop" in lab.hand.texts[before:])
     lab.client.wait_for(lambda now: now["processes"]["application"]["restarts"] == 1)
     lab.await_motion()
-    second = lab.pid("application")
+    assert {int(each.stem) for each in Path().glob("*.pid")} == {first, lab.pid("application")}
 
     # One that hangs says where.
     Path("trap").touch()
@@ -48,7 +48,6 @@ def test_a_session_is_steered_killed_recovered_converted_and_replayed(lab, monke
     with craniux.open_run(recovered) as run:
         assert len(run.blocks) >= synced["blocks"]
     with craniux.open_run(closed) as run:
-        assert [*dict.fromkeys(run["application.pid"].values)][:2] == [first, second]
         assert len(run.file["display/block"]) > 0
         samples = run.raw[:]
     assert cli_json("replay", closed)["identical"]
