@@ -1,5 +1,6 @@
 """The `craniux` command. A subcommand is an entry point of `craniux.commands`: a typer function, or a typer app."""
 
+import gc
 import os
 import sys
 from importlib import metadata
@@ -62,6 +63,8 @@ def build_app(arguments: list[str]) -> typer.Typer:
 
 
 def main() -> None:
+    # At Python's own 700, a sixth of a short command goes into searching its imports for garbage.
+    gc.set_threshold(10_000)
     for stream in (sys.stdout, sys.stderr):
         # A terminal that has no µ should show a stand-in, and not end the command.
         if hasattr(stream, "reconfigure"):

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from unicodedata import normalize
 
 from craniux.errors import CraniuxError, listing
 from craniux.readers.delimited import NO_VALUE
@@ -24,7 +25,7 @@ class GivenDetails:
         self._rows: dict[str, dict[str, str]] = {}
         self._subjects: dict[Path, str] = {}
         for line, row in read_records(table, _COLUMNS, ["subject"]) if table else ():
-            subject, where = row.pop("subject"), f"{table}, line {line}: "
+            subject, where = normalize("NFC", row.pop("subject")), f"{table}, line {line}: "
             if not subject or subject in self._rows:
                 raise CraniuxError(f"{where}the subject is missing, or has a row already. Give each one row.")
             self._rows[subject] = _checked(row | {OTHERS: ""}, where)
@@ -35,7 +36,7 @@ class GivenDetails:
         """Learn whose runs they are, also for an anonymous export. A bad file is named when its turn comes."""
         for path in runs if self._for_all or self._rows else ():
             with suppress(CraniuxError), Run(path) as run:
-                self._subjects[path] = run.attributes.get("subject", "")
+                self._subjects[path] = normalize("NFC", run.attributes.get("subject", ""))
         subjects = list(dict.fromkeys(self._subjects.values()))
         if len(subjects) > 1 and self._for_all.keys() & {"age", "sex"}:
             raise CraniuxError(

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -35,6 +36,11 @@ def pytest_collection_modifyitems(items):
     """A long file that began last would keep one worker busy long after the others."""
     places = {f"test_{name}": place for place, name in enumerate(_LONG_FILES)}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
+def pytest_collection_finish():
+    """All libraries are loaded by now, and no collection of garbage needs to search them."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

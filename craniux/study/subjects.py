@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -129,7 +130,9 @@ def _from_table(table: Path) -> list[Subject]:
     """A relative path starts at the table's folder, or else at the working folder."""
     subjects: dict[str, Subject] = {}
     for line, row in read_records(table, _COLUMNS, ["subject", "file"]):
-        where, name, use = f"{table}, line {line}", row["subject"], _USES.get(row["use"].casefold())
+        # A name that was copied from a Mac's file has its accents as characters of their own.
+        name = normalize("NFC", row["subject"])
+        where, use = f"{table}, line {line}", _USES.get(row["use"].casefold())
         if not (name and row["file"]):
             raise CraniuxError(f"{where}: the subject or the file is missing. Fill in both on every line.")
         if not use and any(_USES.get(cell) for cell in row[OTHERS].casefold().split("\t")):

@@ -171,6 +171,9 @@ def main() -> None:
             result.warnings = list(said.texts)
             wire.write_frame(outgoing, wire.pack(result))
             gc.collect()
+            # What the first task has imported stays, and need not be searched after every other.
+            if not gc.get_freeze_count():
+                gc.freeze()
     os._exit(0)
 
 

@@ -37,6 +37,12 @@ def test_a_table_as_people_save_it(text):
     assert find_subjects(Path("data/t.csv"))[0] == [Subject("007", {str(paths[0]): "train", str(paths[1]): "test"})]
 
 
+def test_an_accent_of_either_form_names_the_same_subject():
+    paths = [str(write(name, "")) for name in "ab"]
+    table = write("t.csv", "subject,file\nZo\xeb,a\nZoe\u0308,b")
+    assert find_subjects(table)[0] == [Subject("Zo\xeb", dict.fromkeys(paths, ""))]
+
+
 @pytest.mark.parametrize(
     ("rows", "said"),
     [
