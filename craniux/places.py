@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from craniux.errors import CraniuxError
 from craniux.system import system
@@ -47,18 +48,39 @@ def remove(path: Path) -> None:
     system.patiently(lambda: path.unlink(missing_ok=True))
 
 
+def require_legal(path: Path) -> None:
+    if problem := system.name_problem(path):
+        raise CraniuxError(f"Cannot write {path}. {problem}")
+
+
+def cannot_write(path: Path, error: OSError) -> CraniuxError:
+    return CraniuxError(f"Cannot write {path}: {error.strerror or error}. {system.advice_on_writing(path, error)}")
+
+
+@contextmanager
+def trial_file(folder: Path) -> Iterator[IO[bytes]]:
+    """A file to find out whether a folder takes one. On Windows, `tempfile` would try for ever where it may not."""
+    path = folder / f".craniux-trial-{os.urandom(6).hex()}"
+    file = path.open("xb", buffering=0)
+    try:
+        with file:
+            yield file
+    finally:
+        remove(path)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path that takes the place of `path` only if the block succeeds, so no half file is left."""
     partial = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
+    require_legal(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         sync_file(partial)
         rename(partial, path)
     except OSError as error:
-        fix = "Check the folder and its space" + ", and whether another program has it open" * (not system.is_posix)
-        raise CraniuxError(f"Cannot write {path}: {error.strerror or error}. {fix}.") from error
+        raise cannot_write(path, error) from error
     finally:
         if os.path.exists(partial):
             with suppress(OSError):

@@ -67,6 +67,9 @@ def read_lines(path: Path, most_bytes: int) -> Iterator[Iterator[str]]:
 
 def resolve_path(typed: str, folder: str | Path = "") -> Path:
     """An absolute path. A relative one starts at `folder`, and backslashes part folders on every system."""
+    # Explorer's "Copy as path" adds these.
+    if len(typed) > 2 and typed[0] == typed[-1] == '"':
+        typed = typed[1:-1]
     base = Path(folder) if Path(folder).is_dir() else Path()
     path = base / os.path.expanduser(typed)
     if "\\" in typed and not os.path.exists(path):

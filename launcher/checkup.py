@@ -7,7 +7,6 @@ import shutil
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing
@@ -21,7 +20,7 @@ import zmq
 from craniux import __version__
 from craniux.engine.roles import ROLES
 from craniux.errors import CraniuxError, listing
-from craniux.places import user_folder
+from craniux.places import trial_file, user_folder
 from craniux.schema import Realtime
 from craniux.session.config import SessionConfig
 from craniux.session.encryption import lab_key
@@ -152,7 +151,7 @@ def libraries() -> Iterator[Finding]:
 
 def _sync_ms(folder: Path) -> float:
     """How long it takes to get a megabyte safely into the folder, or into the one in which it would be made."""
-    with tempfile.TemporaryFile(dir=_nearest(folder), buffering=0) as file:
+    with trial_file(_nearest(folder)) as file:
         times = []
         for _ in range(3):
             began = time.perf_counter()
@@ -163,10 +162,13 @@ def _sync_ms(folder: Path) -> float:
 
 
 def _nearest(folder: Path) -> Path:
-    return next(each for each in (folder.absolute(), *folder.absolute().parents) if each.exists())
+    """On Windows not even its drive need exist."""
+    return next(filter(os.path.exists, (folder.absolute(), *folder.absolute().parents)), folder)
 
 
 def disk(out: Path, least_megabytes: float) -> Finding:
+    if problem := system.name_problem(out):
+        return Finding("disk", f"{out} cannot be written", "problem", problem)
     try:
         sync_ms, free = _sync_ms(out), shutil.disk_usage(_nearest(out)).free
     except OSError as error:
@@ -183,7 +185,8 @@ def disk(out: Path, least_megabytes: float) -> Finding:
 
 def home() -> Finding:
     try:
-        tempfile.TemporaryFile(dir=_nearest(user_folder())).close()
+        with trial_file(_nearest(user_folder())):
+            pass
     except OSError as error:
         fix = "Set CRANIUX_HOME to a folder of your own."
         return Finding("home", f"{user_folder()} cannot be written: {error.strerror}", "problem", fix)
@@ -210,7 +213,7 @@ def timer() -> Finding:
 def real_time(wanted: Realtime) -> Finding:
     """What this computer would refuse of the session's real-time mode; or, with the mode off, of any."""
     chosen, count = [name for name, value in wanted if value], os.cpu_count() or 1
-    refused = try_out(wanted if chosen else Realtime(priority=True, lock_memory=True))
+    refused = try_out(wanted if chosen else Realtime(priority=True, lock_memory=system.is_linux))
     causes, fix = (
         "; ".join(each.partition(". ")[0] for each in refused),
         " ".join(each.partition(". ")[2] for each in refused),

@@ -74,7 +74,9 @@ def main() -> None:
                 stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     system.take_closing_for_sigterm()
     try:
-        build_app(sys.argv[1:])(prog_name="craniux")
+        # Left to itself, typer would on Windows fill in `~`, `*` and `%NAME%` in every argument.
+        arguments = system.expanded(sys.argv[1:])
+        build_app(arguments)(arguments, prog_name="craniux")
     except CraniuxError as error:
         print(f"craniux: {error}", file=sys.stderr)
         sys.exit(2)

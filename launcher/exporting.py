@@ -20,7 +20,7 @@ import psutil
 
 from craniux.engine import registry
 from craniux.errors import CraniuxError, unknown
-from craniux.places import rename, subject_stem, sync_file
+from craniux.places import cannot_write, rename, require_legal, subject_stem, sync_file
 from craniux.recording.annotations import distinct_names
 from craniux.recording.anonymous import AnonymousRun
 from craniux.recording.course import courses
@@ -60,6 +60,7 @@ def find_runs(given: Sequence[str]) -> list[tuple[Path, Path]]:
 @contextmanager
 def staged(target: Path, overwrite: bool) -> Iterator[Path]:
     """A path in a hidden folder. What is written there moves beside `target` only if the block succeeds."""
+    require_legal(target)
     _check_free(target, overwrite)
     target.parent.mkdir(parents=True, exist_ok=True)
     owner = f"{_STAGING}{re.sub(r'[^A-Za-z0-9]', '', platform.node())}-"
@@ -77,14 +78,26 @@ def staged(target: Path, overwrite: bool) -> Iterator[Path]:
             sync_file(file)
         for each in written:
             _check_free(target.with_name(each.name), overwrite)
-        for each in written:
-            destination = target.with_name(each.name)
-            if destination.is_dir():
-                rename(destination, staging / f".old-{each.name}")
-            rename(each, destination)
+        _move_all_or_none(written, target.parent)
         system.sync_folder(target.parent)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def _move_all_or_none(written: list[Path], folder: Path) -> None:
+    """On Windows an old file that is open cannot be replaced, and must not end up among new ones."""
+    moved: list[tuple[Path, Path]] = []
+    for each in written:
+        place = folder / each.name
+        is_in_the_way = place.is_dir() or (len(written) > 1 and place.exists())
+        try:
+            for source, goal in [*[(place, each.with_name(f".old-{each.name}"))] * is_in_the_way, (each, place)]:
+                rename(source, goal)
+                moved.append((source, goal))
+        except OSError as error:
+            for source, goal in reversed(moved):
+                rename(goal, source)
+            raise cannot_write(place, error) from error
 
 
 @contextmanager
@@ -248,6 +261,7 @@ def _explain(path: Path, error: Exception) -> str:
         return str(error) if path.stem in str(error) else f"{path}: {error}"
     if isinstance(error, OSError) and error.errno:
         where = f" ({error.filename})" if error.filename else ""
-        return f"{path} was not converted: {os.strerror(error.errno)}{where}. Check the folder and its space."
+        advice = system.advice_on_writing(Path(os.fsdecode(error.filename or "")), error)
+        return f"{path} was not converted: {os.strerror(error.errno)}{where}. {advice}"
     # Libraries raise every kind of exception on a damaged file.
     return f"{path} was not converted ({error!r:.300}). If it is damaged, copy it again from where it was recorded."

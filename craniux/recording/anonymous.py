@@ -14,7 +14,12 @@ _KEPT = (
     *("format_version", "session", "run", "run_in_session", "session_id", "seed", "paced", "versions", "results"),
     *("first_sample", "lost_samples", "recovered", "complete", "species"),
 )
-_ABSOLUTE_PATH = r"""(?<![\w.])(?:[A-Za-z]:[\\/]|\\\\|~?/(?=[^\s/]+/))[^\s"']+"""
+# A path may hold blanks. So it reaches to its clause's last slash, and on to the end of a file's name or the clause.
+_ABSOLUTE_PATH = (
+    r'(?<![\w.])(?:[A-Za-z]:[\\/]|\\\\|~?/(?=[^\s/][^\n/]{0,255}/))(?:[^\n";]*[\\/])?'
+    r'(?:[^\n";]*?\.\w+(?::\w+)?(?![.-]?\w)|[^\n";]*)'
+)
+_ENGINE_FILE = r"(?<== )[^\n;=]*\.py\b(?::\w+)?"
 # A shorter name, such as "A", is more likely a label.
 _SHORTEST_NAME = 3
 
@@ -36,7 +41,7 @@ class AnonymousRun(Run):
         files = [re.split(r"[\\/]", text)[-1] for text in [*paths, *(each.text for each in super().events("file"))]]
         names = sorted({name for name in (*people, *paths, *files) if len(name) >= _SHORTEST_NAME}, key=len)
         words = [rf"(?<![^\W_]){re.escape(name)}(?![^\W_])" for name in reversed(names)]
-        self._identifiers = re.compile("|".join([*words, _ABSOLUTE_PATH]), re.IGNORECASE)
+        self._identifiers = re.compile("|".join([*words, _ENGINE_FILE, _ABSOLUTE_PATH]), re.IGNORECASE)
         bad = self.attributes.get("bad")
         kept = {name: self.attributes[name] for name in _KEPT if name in self.attributes}
         self.attributes = {**kept, "results": self.without_names(kept["results"]), "investigators": []}

@@ -26,7 +26,7 @@ from craniux.messages.inputs import JobResult
 from craniux.schema import Realtime
 from craniux.system import system
 from craniux.transport import child
-from craniux.transport.realtime import step_aside
+from craniux.transport.realtime import keep_off, step_aside
 
 _ARRAY = "__array_number__"
 _ATTEMPTS = 3
@@ -47,6 +47,7 @@ class _Work(Struct):
     function: str
     arguments: Any
     arrays: list[tuple[str, tuple[int, ...]]]
+    ring_cores: list[int]
 
 
 class _Outcome(Struct):
@@ -111,9 +112,8 @@ class _RunningJob:
         arrays: list[Any] = []
         modules = [_module_of(each.__module__) for each in (owner, job.function)]
         arguments = lift_arrays(job.frozen_arguments, arrays)
-        request = _Work(
-            modules, job.function.__qualname__, arguments, [(each.dtype.str, each.shape) for each in arrays]
-        )
+        frames = [(each.dtype.str, each.shape) for each in arrays]
+        request = _Work(modules, job.function.__qualname__, arguments, frames, realtime.cores)
         threading.Thread(target=self._run, args=(wire.pack(request), arrays), name="training", daemon=True).start()
 
     def cancel(self) -> None:
@@ -220,6 +220,8 @@ def main() -> None:
         return os._exit(0) if frame is None else frame
 
     request = wire.unpack_as(_Work, read())
+    # On Windows it has its parent's cores, whichever thread started it.
+    keep_off(request.ring_cores)
     arrays = [np.frombuffer(read(), dtype).reshape(shape).copy() for dtype, shape in request.arrays]
 
     def call() -> Any:

@@ -113,7 +113,7 @@ class CompanionProcess:
         began, has_told = time.monotonic(), False
         while self._verdict is None and (waited := time.monotonic() - began) < _SECONDS_TO_START:
             if waited > _SECONDS_TO_NOTICE and not has_told:
-                log.info("'%s' is still starting. The session waits for up to %g s.", self.name, _SECONDS_TO_START)
+                log.info("'%s' is still starting. The session waits for some minutes.", self.name)
                 has_told = True
             meanwhile()
         if self._verdict != "":

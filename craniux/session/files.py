@@ -20,6 +20,10 @@ from craniux.text import read_text, resolve_path
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 4_000_000
 _MAX_EXTENDS = 8
+# What TOML makes of a Windows path in double quotes: one that has a drive, or ends like a file that a session names.
+_ESCAPED_PATH = re.compile(
+    r"(?s:.?:.*[\b\f\t\r])|[^ \b\f\n\t\r]*[\b\f\n\t\r][^ ]*\.(?i:[ebx]df|[ct]sv|fif|h5|json|mat|py|toml|vhdr)\Z"
+)
 
 
 def preset_path(name: str) -> Path:
@@ -68,7 +72,7 @@ def _plain(value: Any, path: Path) -> Any:
         return {key: _plain(item, path) for key, item in value.items()}
     if isinstance(value, list):
         return [_plain(item, path) for item in value]
-    if isinstance(value, str) and any(character in value for character in "\b\f\t\r") and ":" in value[:2]:
+    if isinstance(value, str) and _ESCAPED_PATH.match(value):
         raise CraniuxError(f"{path}: in {value!r} a backslash was read as an escape. Put the path in single quotes.")
     if isinstance(value, int) and abs(value) >= 2**63:
         raise CraniuxError(f"{path}: a number is over the limit of 2^63.")

@@ -58,6 +58,13 @@ class System(ABC):
         """Rename, remove or open a file that another program may be holding for a moment."""
         return operation()
 
+    def name_problem(self, path: Path) -> str:
+        """Why no file may have this path, and what to do; empty if one may."""
+        return ""
+
+    def advice_on_writing(self, path: Path, error: OSError) -> str:
+        return "Check the folder and its space."
+
     @abstractmethod
     def create_private_file(self, path: Path) -> None:
         """An empty one that only its owner can read."""
@@ -198,6 +205,10 @@ class System(ABC):
     def has_screen(self) -> bool:
         """Found out without loading Qt."""
         return True
+
+    def expanded(self, arguments: list[str]) -> list[str]:
+        """A command's arguments, with `~` and patterns of files filled in where the shell has not done so."""
+        return arguments
 
     @abstractmethod
     def quoted(self, word: object) -> str:

@@ -22,7 +22,7 @@ from typing import IO, Any
 
 import psutil
 
-from craniux.system import windows_rights
+from craniux.system import windows_names, windows_rights
 from craniux.system.base import System, T, accepts_tcp_option
 
 _PATIENCE_SECONDS = 5.0
@@ -35,6 +35,8 @@ _LOCKED_HIGH_OFFSET = 1 << 30
 _CLOSING_EVENTS, _SECONDS_TO_CLOSE = (1, 2, 5, 6), 20.0
 _POWER_THROTTLING, _SPEED_AND_TIMER_RESOLUTION = 4, 1 | 4
 _TCP_MAXRT = 5
+# That of a folder, unless long paths are allowed. A file's may have 12 characters more.
+_LONGEST_PATH = 247
 _POWERSHELL = ["powershell", "-NoProfile", "-Command"]
 _READ_INPUT = "[Console]::InputEncoding = [Text.Encoding]::UTF8; $text = [Console]::In.ReadToEnd(); "
 
@@ -94,6 +96,21 @@ class Windows(System):
                 if error.winerror not in (None, *_HELD) or time.monotonic() > deadline:
                     raise
             time.sleep(0.05)
+
+    def name_problem(self, path: Path) -> str:
+        return windows_names.name_problem(str(path))
+
+    def advice_on_writing(self, path: Path, error: OSError) -> str:
+        whole = path.absolute()
+        if problem := self.name_problem(path):
+            return problem
+        if not os.path.exists(whole.anchor):
+            return f"There is no drive {whole.drive}. Connect it, or choose another."
+        if isinstance(error, PermissionError):
+            return "Close any program that has it open, and check that you may write there."
+        if max(len(str(each)) for each in (whole, error.filename)) > _LONGEST_PATH:
+            return "Its path may be too long for Windows. Choose a folder with a shorter one."
+        return super().advice_on_writing(path, error)
 
     def create_private_file(self, path: Path) -> None:
         path.unlink(missing_ok=True)
@@ -169,6 +186,9 @@ class Windows(System):
 
     def can_limit_retransmission(self) -> bool:
         return _accepts_tcp_option(_TCP_MAXRT)
+
+    def expanded(self, arguments: list[str]) -> list[str]:
+        return [each for argument in arguments for each in windows_names.expanded(argument)]
 
     def quoted(self, word: object) -> str:
         """Both cmd and PowerShell take double quotes, and no file's name has one."""

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from craniux.errors import CraniuxError
+from craniux.places import cannot_write, trial_file
 
 from ..terminal import JsonOption, SetOption, parse_changes, show
 
@@ -45,6 +46,12 @@ def bench(
     for folder in (scratch, html and html.parent):
         if folder and not folder.is_dir():
             raise CraniuxError(f"There is no folder {folder}. Make it, or name another.")
+    if scratch:
+        try:
+            with trial_file(scratch):
+                pass
+        except OSError as error:
+            raise cannot_write(scratch, error) from error
     results, measurements = suite.run_cases(
         suite.choose(names or [], host, parse_changes(changes), seconds, against), full, scratch
     )

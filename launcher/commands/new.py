@@ -9,6 +9,7 @@ import typer
 
 import craniux
 from craniux.errors import CraniuxError, unknown
+from craniux.places import require_legal
 from craniux.system import system
 
 from ..terminal import printable
@@ -37,6 +38,7 @@ def new(
     path = Path(name if name.lower().endswith(".py") else f"{name}.py").expanduser()
     if not re.fullmatch(r"\w[\w-]{0,63}", path.stem):
         raise CraniuxError(f"'{printable(name):.80}' will not do. A name is up to 64 letters, digits, '-' and '_'.")
+    require_legal(path)
     template = Path(inspect.getfile(registry.load(kind, "template"))).read_text(encoding="utf-8")
     try:
         with path.open("x", encoding="utf-8") as file:

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -9,7 +10,8 @@ import h5py
 import pytest
 
 from craniux import CraniuxError
-from craniux.launcher.exporting import Batch
+from craniux.launcher.exporting import Batch, staged
+from craniux.recording.anonymous import AnonymousRun
 from tests.support import COMMAND, cli, eventually, need_module, refusal
 
 
@@ -117,3 +119,36 @@ def test_identifiers_can_be_left_out(awkward, to):
     assert convert(awkward.path, to=to, output="unnamed", anonymous=True).written
     assert "Quill" in found("named")
     assert found("unnamed") == []
+
+
+@pytest.mark.parametrize(
+    ("text", "left"),
+    [
+        (r"processing.engine = C:\Users\Anna Schmidt\EEG data\Hans Meier\dec.py:Mine", "processing.engine = *"),
+        (r"Changed: processing.engine = Hans Meier\dec.py; gain = 2", "Changed: processing.engine = *; gain = 2"),
+        (r"Saved as \\lab\Dr. O'Brien\Hans Meier v1.2.json after 3 s.", "Saved as * after 3 s."),
+        ("There is no /My Data/Hans Meier; plug it in", "There is no *; plug it in"),
+        ("~/Hans Meier/a.edf has 3 channels", "* has 3 channels"),
+        ("3/4 at 2 m/s, left / right, trial/move", "3/4 at 2 m/s, left / right, trial/move"),
+    ],
+)
+def test_a_path_with_blanks_is_left_out_whole(awkward_path, text, left):
+    with AnonymousRun(awkward_path) as run:
+        assert run.without_names(text) == left.replace("*", "(removed)")
+
+
+def test_an_old_file_that_cannot_be_replaced_keeps_its_old_neighbours(monkeypatch):
+    names, replace = ["a.eeg", "a.tsv", "a.vhdr"], os.replace
+    for name in names:
+        Path(name).write_text("old")
+
+    def as_windows_with_it_open(source, goal):
+        if Path("a.vhdr") in (source, goal):
+            raise PermissionError(13, "Access is denied")
+        replace(source, goal)
+
+    monkeypatch.setattr(os, "replace", as_windows_with_it_open)
+    with pytest.raises(CraniuxError, match=r"write a\.vhdr: Access"), staged(Path("a.vhdr"), overwrite=True) as partial:
+        for name in names:
+            partial.with_name(name).write_text("new")
+    assert {name: Path(name).read_text() for name in files()} == dict.fromkeys(names, "old")

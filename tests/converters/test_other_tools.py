@@ -232,7 +232,7 @@ def test_a_data_set_grows_and_keeps_what_was_filled_in(cued):
 
 
 def test_one_age_is_not_given_to_several_subjects(cued, awkward_path):
-    assert "Give --subjects" in refusal("convert", cued, awkward_path, "--to", "nwb", "-o", "out", "--age", 30)
+    assert "Give --subjects" in refusal("convert", cued, awkward_path, "--to", "bids", "-o", "out", "--age", 30)
     assert not Path("out").exists()
 
 

@@ -1,14 +1,16 @@
 """What can be tried of other systems from here. `tests/systems` has what runs on them."""
 
+import os
 import re
 import subprocess
 import sys
 
 import pytest
 
-from craniux.system import base, system
+from craniux.system import base, system, windows_names
+from craniux.text import resolve_path
 from craniux.transport.network import Network, new_key
-from tests.support import ROOT
+from tests.support import ROOT, write
 
 # As its manual has it: F_FULLFSYNC is 51, and a file system without it says so.
 AS_MACOS = """
@@ -56,3 +58,33 @@ def test_an_option_that_sockets_refuse_is_not_set(monkeypatch):
         limits.append(network.socket(0).tcp_maxrt)
     network.close()
     assert limits == [5000, 0]
+
+
+@pytest.mark.parametrize(
+    ("path", "said"),
+    [
+        (r"C:\Lab Data\console\CON_S001R01.h5", ""),
+        (r"\\?\C:\a.h5", ""),
+        (r"\\lab\share\a.h5", ""),
+        ("dec 12:30.json", "no ':'"),
+        (r"runs\what?\a.json", "no '?'"),
+        ('C:\\Lab Data"', "before a closing quote"),
+        (r"engines\Aux.py", "'Aux.py' for a device"),
+    ],
+)
+def test_the_names_that_windows_refuses(path, said):
+    problem = windows_names.name_problem(path)
+    assert said in problem and bool(said) == bool(problem)
+
+
+def test_on_windows_only_paths_are_filled_in():
+    for name in ("runs", "a.h5", "b.h5", "x=a.h5"):
+        write(name, "")
+    assert windows_names.expanded("?.h5") == ["a.h5", "b.h5"]
+    assert windows_names.expanded("~/a") == [os.path.expanduser("~/a")]
+    for text in ("~ 5 s late", "run?", "*", "5%PATH% $PATH", "*.edf", "x=*.h5"):
+        assert windows_names.expanded(text) == [text]
+
+
+def test_a_path_may_come_with_explorers_quotes():
+    assert resolve_path('"my runs"') == resolve_path("my runs")

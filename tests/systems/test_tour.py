@@ -17,6 +17,7 @@ def test_a_session_is_steered_killed_recovered_converted_and_replayed(lab, monke
         monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
     lab.start()
     cli("ctl", "set", "application.speed=2")
+    cli("ctl", "note", note := "~ 5 s late? 5%PATH% $PATH")
     status = cli_json("ctl", "status")
     assert status["companions"]["windows"]["health"] == "good", Path("printed.txt").read_text(errors="replace")
     assert "is being recorded now" in refusal("recover", lab.out)
@@ -48,6 +49,7 @@ def test_a_session_is_steered_killed_recovered_converted_and_replayed(lab, monke
     with craniux.open_run(recovered) as run:
         assert len(run.blocks) >= synced["blocks"]
     with craniux.open_run(closed) as run:
+        assert note in [each.text for each in run.events("note")]
         assert len(run.file["display/block"]) > 0
         samples = run.raw[:]
     assert cli_json("replay", closed)["identical"]

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from ctypes import wintypes
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import craniux
 from craniux import CraniuxError
 from craniux.places import replacing, user_folder
 from craniux.system import system, windows_rights
-from tests.support import COMMAND, cli, eventually, is_alive, write
+from tests.support import COMMAND, cli, eventually, is_alive, refusal, write
 
 _CLOSE_EVENT = 2
 kernel, security = (ctypes.WinDLL(name, use_last_error=True) for name in ("kernel32", "advapi32"))
@@ -26,6 +27,24 @@ kernel, pids = ctypes.WinDLL("kernel32"), (ctypes.c_ulong * 64)()
 kernel.FreeConsole()
 assert kernel.AttachConsole(int(sys.argv[1]))
 print(pids[: kernel.GetConsoleProcessList(pids, 64)])
+"""
+WITNESS = """
+import craniux, psutil
+def where():
+    return {"cores": psutil.Process().cpu_affinity()}
+class Witness(craniux.Processing):
+    cores = craniux.Model("Where a training ran.")
+    def preflight(self, signal):
+        return signal.control("x", "y")
+    def process(self, block):
+        pass
+    @craniux.action
+    def train(self):
+        self.background(where, then=self.adopt)
+    def adopt(self, cores):
+        self.cores = cores
+    def results(self):
+        return self.cores
 """
 
 
@@ -54,7 +73,8 @@ def test_closing_the_console_stops_the_hand_and_closes_the_run(lab, has_time):
         send_close_event(launcher)
     else:
         for each in reversed(attached):
-            each.kill() if is_alive(each.pid) else None
+            with suppress(psutil.NoSuchProcess):
+                each.kill()
     eventually(lambda: not any(is_alive(each.pid) for each in lab.everyone))
     assert lab.hand.texts[-1] == "stop" and not list(lab.out.glob("*.journal"))
     assert (lab.out / ".craniux-live").exists() != has_time
@@ -83,7 +103,7 @@ def test_a_scanner_that_holds_a_file_neither_blocks_the_stop_nor_costs_the_run(l
 def test_a_file_that_stays_open_elsewhere_is_named_and_not_harmed():
     with write("kept.txt", "old").open():
         began = time.monotonic()
-        with pytest.raises(CraniuxError, match="another program has it open"), replacing(Path("kept.txt")) as partial:
+        with pytest.raises(CraniuxError, match="program that has it open"), replacing(Path("kept.txt")) as partial:
             partial.write_text("new")
     assert time.monotonic() - began > 1 and [each.read_text() for each in Path().iterdir()] == ["old"]
 
@@ -115,3 +135,24 @@ def test_the_commands_that_new_prints_run_in_cmd():
 def test_every_command_and_case_loads_and_the_doctor_finds_no_problem():
     assert cli("--help").stderr == "" and "faults" in cli("bench", "--list").stdout
     assert "a wait of 2 ms on a socket" in cli("doctor").stdout
+
+
+def test_a_bad_path_is_told_by_its_cause():
+    drive = next(f"{letter}:" for letter in "QRSTUV" if not Path(f"{letter}:\\").exists())
+    assert "cannot be written" in cli("doctor", "--out", f"{drive}\\runs", code=1).stdout
+    assert f"no drive {drive}" in refusal("demo", "--headless", "--out", f"{drive}\\runs")
+    assert "for a device" in refusal("new", "stage", "con")
+    craniux.run_session("center-out", fast=True, seconds=1)
+    with write("open.mat", "old").open():
+        said = refusal("convert", "runs\\*.h5", "-o", "open.mat", "--overwrite")
+    assert "open.mat" in said and "Close any program" in said and "partial" not in said
+    assert "simulated" in cli("info", "runs\\*R01.h5").stdout
+
+
+def test_a_training_leaves_the_rings_cores_to_it():
+    write("witness.py", WITNESS)
+    changes = {"protocol": "none", "acquisition.channels": 4, "processing.engine": "witness.py", "realtime.cores": "0"}
+    with craniux.start_session("center-out", changes) as session:
+        session.do("processing.train", wait=True)
+        session.stop()
+        assert session.wait().results["cores"] == (list(range(1, psutil.cpu_count())) or [0])

@@ -43,6 +43,7 @@ def test_a_file_from_a_windows_editor_reads_alike(encoding, mark):
         ("[processing]\ngain = 1,5", "a number a decimal point"),
         ('[acquisition]\nfile = "C:\\Users\\a.edf"', "single quotes"),
         ('[acquisition]\nfile = "C:\\temp\\b.edf"', "single quotes"),
+        ('[acquisition]\nfile = "data\\new.edf"', "single quotes"),
         ("[protocol]\nseconds = 1", r"Write \[\[protocol\]\]"),
         ("[[protocol]]\ndo = ['train']", "Start it with a role"),
         ("[[protocol]]\ndo = ['processing.trian']", "Did you mean 'train'"),
