@@ -38,6 +38,9 @@ _RESEND_NS = 300_000_000
 _BUFFERED_SECONDS = 5.0
 _PREVIEW_MS = 15
 _USUAL_LAP_NS = 2_000_000
+# Catching up after a restart takes less.
+_BEHIND_NS = 5_000_000_000
+_BEHIND = "The ring does not keep up, so no device is driven. Close windows and other programs, or use larger blocks."
 
 
 def _epoch_ns() -> int:
@@ -78,7 +81,7 @@ class AcquisitionProcess(EngineProcess):
         self._unread = 0
         self._source_problem = ""
         self._loop_ns: deque[int] = deque(maxlen=300)
-        self._overruns = self._age_ns = 0
+        self._overruns = self._age_ns = self._stale_since_ns = self._stale_for_ns = 0
         self._earlier_epoch_ns = _epoch_ns()
         self._senders: Senders = {}
         self._pack = wire.PartsEncoder().encode
@@ -263,6 +266,10 @@ class AcquisitionProcess(EngineProcess):
         self._age_ns = now - taken_ns
         if self._age_ns > self._stale_ns and not self.fast:
             block.invalid = block.invalid or "stale"
+            self._stale_since_ns = self._stale_since_ns or now
+            self._stale_for_ns = now - self._stale_since_ns
+        else:
+            self._stale_since_ns = self._stale_for_ns = 0
         from_backlog = bool(self._feed and self._feed.ready) and self._age_ns > self._stale_ns
         raw, raw_record = block.signal, producer.commit(block, self._watch.hindrance(block.seconds, from_backlog))
         raw_record.arrived_ns = arrived_ns
@@ -469,6 +476,7 @@ class AcquisitionProcess(EngineProcess):
             status.alarms += self._monitor.report(ring)
             if self.state == "running":
                 ring.paused = "no signal" if ring.source_is_silent else producer.paused
+                status.alarms += [_BEHIND] * (self._stale_for_ns > _BEHIND_NS)
             status.alarms += filter(None, [producer.protocol.alarm])
             if self._watch.lacks_display:
                 status.alarms.append(NO_DISPLAY)

@@ -78,3 +78,25 @@ def test_by_default_nothing_is_asked_for_and_no_engine_sees_the_warm_up():
         outcome = session.wait()
     assert outcome.results["indices"] == list(range(outcome.blocks))
     assert checkup.real_time(Realtime()).found.startswith("off.")
+
+
+SLUGGISH = """
+import time, craniux
+class Sluggish(craniux.Processing):
+    delay = craniux.Param(0.06, "It outlasts a block.", live=True)
+    def preflight(self, signal):
+        return signal.control("x", "y")
+    def process(self, block):
+        time.sleep(self.delay)
+"""
+
+
+def test_a_ring_that_stays_behind_has_an_alarm_until_it_has_caught_up():
+    def is_behind(status):
+        return any("does not keep up" in each for each in status["alarms"])
+
+    write("sluggish.py", SLUGGISH)
+    with craniux.start_session("center-out", LIGHT | {"processing.engine": "sluggish.py"}) as session:
+        assert session.wait_for(is_behind)["loop"]["age_ms"] > 250
+        session.set({"processing.delay": 0})
+        assert session.wait_for(lambda status: not is_behind(status))["loop"]["age_ms"] <= 250
