@@ -17,16 +17,22 @@ _LARGE_TILES = {
     "application": (0.785, 0.56, 1.0, 1.0),
     "setup": (0.15, 0.06, 0.85, 0.94),
 }
-_LAPTOP_TILES = {
-    "launcher": (0.0, 0.0, 0.215, 1.0),
-    "acquisition": (0.215, 0.0, 0.735, 1.0),
-    "display": (0.735, 0.0, 1.0, 0.26),
-    "processing": (0.735, 0.26, 1.0, 0.66),
-    "application": (0.735, 0.66, 1.0, 1.0),
-    "setup": (0.03, 0.0, 0.97, 1.0),
-}
 _LARGE_WIDTH = 1700
+# The launcher's column and the engines'. With less, their windows would overlap, and one might cover Stop.
+_LEAST_LEFT_WIDTH, _LEAST_RIGHT_WIDTH = 294, 312
 _GAP, _USUAL_TITLE_BAR = 3, 28
+
+
+def _laptop_tiles(width: int) -> dict[str, tuple[float, float, float, float]]:
+    left, right = max(0.215, _LEAST_LEFT_WIDTH / width), min(0.735, 1 - _LEAST_RIGHT_WIDTH / width)
+    return {
+        "launcher": (0.0, 0.0, left, 1.0),
+        "acquisition": (left, 0.0, right, 1.0),
+        "display": (right, 0.0, 1.0, 0.26),
+        "processing": (right, 0.26, 1.0, 0.66),
+        "application": (right, 0.66, 1.0, 1.0),
+        "setup": (0.03, 0.0, 0.97, 1.0),
+    }
 
 
 class Window(QtWidgets.QWidget):
@@ -48,7 +54,7 @@ class Window(QtWidgets.QWidget):
         screens = QtGui.QGuiApplication.screens()
         ours = [screen for number, screen in enumerate(screens, 1) if number != self.monitor] or screens
         area = ours[0].availableGeometry()
-        shares = (_LARGE_TILES if area.width() >= _LARGE_WIDTH else _LAPTOP_TILES)[tile]
+        shares = (_LARGE_TILES if area.width() >= _LARGE_WIDTH else _laptop_tiles(area.width()))[tile]
         left, top, right, bottom = (
             round(share * side) for share, side in zip(shares, (area.width(), area.height()) * 2, strict=True)
         )

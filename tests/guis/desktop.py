@@ -9,6 +9,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from tests.support import eventually, is_alive, need_program
 
 
@@ -19,6 +21,7 @@ class Desktop:
         self.folder = Path(folder).absolute()
         self.folder.mkdir(exist_ok=True)
         shutil.copy(Path(__file__).with_name("onlooker.py"), self.folder / "sitecustomize.py")
+        self.width, self.height = map(int, size.split("x"))
         self._processes = []
         if not display:
             command = [need_program("Xvfb"), "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-screen", "0"]
@@ -111,6 +114,14 @@ class Desktop:
         )
         left, right, top, bottom = map(int, extents[1].split(","))
         return x - left, y - top, x + width + right, y + height + bottom
+
+    def is_tiled(self):
+        """Whether a session's windows fill the screen, with none over another or over the edge."""
+        titles = ["Craniux", *(f"Craniux {name}" for name in ("acquisition", "processing", "application", "display"))]
+        cover = np.zeros((self.height + 200, self.width + 200), int)
+        for left, top, right, bottom in filter(None, map(self.frame_of, titles)):
+            cover[top + 100 : bottom + 100, left + 100 : right + 100] += 1
+        return cover.max() == 1 and cover.sum() == cover[100:-100, 100:-100].sum() > 0.9 * self.width * self.height
 
     def screenshot(self, name):
         if folder := os.environ.get("CRANIUX_SCREENSHOTS"):

@@ -192,17 +192,8 @@ def _name_the_channels(desktop):
 
 def _find_the_loose_electrode(desktop, amplifier):
     desktop.see("7 of 8 good")
-    width, height = map(int, SIZE.split("x"))
-    titles = [LAUNCHER, SIGNAL, DISPLAY, "Craniux processing", "Craniux application"]
-
-    def tiled():
-        cover = np.zeros((height + 200, width + 200), int)
-        for left, top, right, bottom in filter(None, map(desktop.frame_of, titles)):
-            cover[top + 100 : bottom + 100, left + 100 : right + 100] += 1
-        return cover.max() == 1 and cover.sum() == cover[100:-100, 100:-100].sum() > 0.9 * width * height
-
-    eventually(tiled)
-    assert desktop.see("Traces", SIGNAL)[5] > 0.7 * height
+    eventually(desktop.is_tiled)
+    assert desktop.see("Traces", SIGNAL)[5] > 0.7 * desktop.height
     desktop.screenshot("5-connected")
     desktop.click("Electrodes", SIGNAL)
     desktop.see(r"1\.4\d? mV", SIGNAL)

@@ -19,7 +19,8 @@ from tests.support import COMMAND, advance, cli, eventually, is_alive, need_qt, 
 @pytest.fixture
 def desktop(monkeypatch):
     need_qt()
-    made = Desktop("desktop", "1440x900")
+    # What is left of 1600 x 1000 at the 150% that Windows likes.
+    made = Desktop("desktop", "1066x666")
     for name, value in made.environment.items():
         monkeypatch.setenv(name, value)
     yield made
@@ -42,8 +43,12 @@ def test_frozen_killed_and_reopened_windows_cost_the_ring_nothing(desktop):
     write("mouse.toml", 'extends = "center-out"\nprotocol = []\n[acquisition]\nchannels = 4\nfollow = "mouse"')
     with subprocess.Popen([*COMMAND, "gui", "mouse.toml"], stdout=subprocess.PIPE, text=True) as gui:
         try:
+            desktop.see("Connect")
+            desktop.screenshot("small-setup")
             desktop.click("Connect")
             desktop.see("4 of 4 good")
+            eventually(desktop.is_tiled)
+            desktop.screenshot("small-connected")
             desktop.click("Record")
             with craniux.connect("runs") as client:
                 advance(client)
