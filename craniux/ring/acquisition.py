@@ -40,7 +40,10 @@ _PREVIEW_MS = 15
 _USUAL_LAP_NS = 2_000_000
 # Catching up after a restart takes less.
 _BEHIND_NS = 5_000_000_000
-_BEHIND = "The ring does not keep up, so no device is driven. Close windows and other programs, or use larger blocks."
+_BEHIND = (
+    "The ring does not keep up, so no device is driven. Close windows and other programs, use larger blocks, or look "
+    "for a slow engine in the timing of `craniux report`."
+)
 
 
 def _epoch_ns() -> int:
@@ -81,7 +84,8 @@ class AcquisitionProcess(EngineProcess):
         self._unread = 0
         self._source_problem = ""
         self._loop_ns: deque[int] = deque(maxlen=300)
-        self._overruns = self._age_ns = self._stale_since_ns = self._stale_for_ns = 0
+        self._overruns = self._age_ns = self._stale_since_ns = 0
+        self._is_behind = False
         self._earlier_epoch_ns = _epoch_ns()
         self._senders: Senders = {}
         self._pack = wire.PartsEncoder().encode
@@ -200,6 +204,7 @@ class AcquisitionProcess(EngineProcess):
             return 10
         if self._feed:
             if self._feed.waiting < self.producer.next_block_size:
+                self._stale_since_ns, self._is_behind = 0, False
                 self._watch_source(self._feed)
                 return self._warm_up.send_if_due(self.next_role, _IDLE_MS)
         elif not self.fast:
@@ -267,9 +272,11 @@ class AcquisitionProcess(EngineProcess):
         if self._age_ns > self._stale_ns and not self.fast:
             block.invalid = block.invalid or "stale"
             self._stale_since_ns = self._stale_since_ns or now
-            self._stale_for_ns = now - self._stale_since_ns
+            if not self._is_behind and now - self._stale_since_ns > _BEHIND_NS:
+                self._is_behind = True
+                self.records.report("warning", "acquisition", _BEHIND)
         else:
-            self._stale_since_ns = self._stale_for_ns = 0
+            self._stale_since_ns, self._is_behind = 0, False
         from_backlog = bool(self._feed and self._feed.ready) and self._age_ns > self._stale_ns
         raw, raw_record = block.signal, producer.commit(block, self._watch.hindrance(block.seconds, from_backlog))
         raw_record.arrived_ns = arrived_ns
@@ -361,7 +368,7 @@ class AcquisitionProcess(EngineProcess):
             producer.keep(True, away_since_ns)
             self._clock = SampleClock(producer.signal.rate)
             self._due_ns = time.perf_counter_ns() + self._block_ns
-            self._backlog = ""
+            self._backlog, self._stale_since_ns, self._is_behind = "", 0, False
             self.state, self.cause = "running", ""
         return Position(producer.next_index, producer.next_sample, time.perf_counter_ns())
 
@@ -476,7 +483,7 @@ class AcquisitionProcess(EngineProcess):
             status.alarms += self._monitor.report(ring)
             if self.state == "running":
                 ring.paused = "no signal" if ring.source_is_silent else producer.paused
-                status.alarms += [_BEHIND] * (self._stale_for_ns > _BEHIND_NS)
+                status.alarms += [_BEHIND] * self._is_behind
             status.alarms += filter(None, [producer.protocol.alarm])
             if self._watch.lacks_display:
                 status.alarms.append(NO_DISPLAY)

@@ -100,3 +100,6 @@ def test_a_ring_that_stays_behind_has_an_alarm_until_it_has_caught_up():
         assert session.wait_for(is_behind)["loop"]["age_ms"] > 250
         session.set({"processing.delay": 0})
         assert session.wait_for(lambda status: not is_behind(status))["loop"]["age_ms"] <= 250
+        session.stop()
+        with craniux.open_run(session.wait().runs[0]) as run:
+            assert sum("does not keep up" in each.text for each in run.events("warning")) == 1
