@@ -34,7 +34,7 @@ def read_text(path: Path, most_bytes: int) -> str:
         with path.open("rb") as file:
             content = file.read(most_bytes + 1)
     except OSError as error:
-        raise CraniuxError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise CraniuxError(f"Cannot read {path}: {error.strerror}. {path_advice(path)}") from error
     if len(content) > most_bytes:
         raise CraniuxError(f"{path} is over the limit of {most_bytes:,} bytes for such a file. Is it the right one?")
     try:
@@ -63,6 +63,12 @@ def read_lines(path: Path, most_bytes: int) -> Iterator[Iterator[str]]:
                 yield line
 
         yield lines()
+
+
+def path_advice(path: str | Path) -> str:
+    """For one that is not found. In TOML's double quotes, `data\\new.edf` has a line break."""
+    is_escaped = any(character in str(path) for character in "\b\f\n\r\t")
+    return "A backslash was read as an escape. Put the path in single quotes." if is_escaped else "Check the path."
 
 
 def resolve_path(typed: str, folder: str | Path = "") -> Path:

@@ -16,7 +16,7 @@ from craniux.engine.training import Examples, describe_forgetting
 from craniux.errors import CraniuxError, unknown
 from craniux.messages.parts import Declarations
 from craniux.signals import Signal
-from craniux.text import resolve_path
+from craniux.text import path_advice, resolve_path
 
 # Words that mean something else beside a parameter in a session file.
 _SESSION_WORDS = {"engine", "engines", "stage", "stages", "device", "devices", "id", "load", "written_for"}
@@ -117,7 +117,7 @@ class Component:
                 raise CraniuxError(f"{file} is over the limit of {most_megabytes:g} MB. Use a smaller file.")
             content = file.read_bytes()
         except OSError as error:
-            raise CraniuxError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
+            raise CraniuxError(f"Cannot read {file}: {error.strerror}. {path_advice(file)}") from None
         framework_side(self).files[str(file)] = hashlib.sha256(content).hexdigest()
         return content
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from craniux.engine import user_files
 from craniux.errors import CraniuxError, listing, unknown
+from craniux.text import path_advice
 
 _GROUPS = {
     "acquisition": "craniux.acquisition",
@@ -91,7 +92,7 @@ def locate(path: str) -> Path:
     file = Path(path).expanduser().resolve()
     if _allowed_folders is None:
         if not file.is_file():
-            raise CraniuxError(f"There is no file {file}. Check the path.")
+            raise CraniuxError(f"There is no file {file}. {path_advice(file)}")
         return file
     # The launcher's path need not exist on this host, so a file of that name in a named folder serves too.
     name = path.replace("\\", "/").rpartition("/")[2]

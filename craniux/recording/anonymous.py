@@ -14,10 +14,14 @@ _KEPT = (
     *("format_version", "session", "run", "run_in_session", "session_id", "seed", "paced", "versions", "results"),
     *("first_sample", "lost_samples", "recovered", "complete", "species"),
 )
+# Any other dot may be within a folder's name.
+_ENDING = r"\.(?i:[begx]df|[ct]sv|cnt|dat|eeg|fif|h5|journal|json|mat|mff|npz|ns\d|nwb|py|rh[ds]|set|toml|txt|vhdr)"
 # A path may hold blanks. So it reaches to its clause's last slash, and on to the end of a file's name or the clause.
+# A semicolon before the last slash may be in a folder's name, unless another key follows it.
 _ABSOLUTE_PATH = (
-    r'(?<![\w.])(?:[A-Za-z]:[\\/]|\\\\|~?/(?=[^\s/][^\n/]{0,255}/))(?:[^\n";]*[\\/])?'
-    r'(?:[^\n";]*?\.\w+(?::\w+)?(?![.-]?\w)|[^\n";]*)'
+    r"(?<![\w.])(?:[A-Za-z]:[\\/]|\\\\|~?/(?=[^\s/][^\n/]{0,255}/))"
+    r'(?:(?:[^\n";]|;(?![^\n;\\/]*=))*[\\/])?'
+    rf'(?:[^\n";]*?{_ENDING}(?::\w+)?(?![.-]?\w)|[^\n";]*)'
 )
 _ENGINE_FILE = r"(?<== )[^\n;=]*\.py\b(?::\w+)?"
 # A shorter name, such as "A", is more likely a label.

@@ -20,10 +20,8 @@ from craniux.text import read_text, resolve_path
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 4_000_000
 _MAX_EXTENDS = 8
-# What TOML makes of a Windows path in double quotes: one that has a drive, or ends like a file that a session names.
-_ESCAPED_PATH = re.compile(
-    r"(?s:.?:.*[\b\f\t\r])|[^ \b\f\n\t\r]*[\b\f\n\t\r][^ ]*\.(?i:[ebx]df|[ct]sv|fif|h5|json|mat|py|toml|vhdr)\Z"
-)
+# What TOML makes of a drive's path in double quotes. A relative one is told by `path_advice` when it is not found.
+_ESCAPED_PATH = re.compile(r"[A-Za-z]:(?! ).*[\b\f\t\r]", re.DOTALL)
 
 
 def preset_path(name: str) -> Path:
@@ -55,7 +53,7 @@ def _parse(path: Path) -> dict[str, Any]:
         raise CraniuxError(f"{path} is nested deeper than the limit of {wire.MAX_NESTING}.") from None
     except ValueError as error:
         hint = "Text needs straight quotes, and a number a decimal point."
-        if "\\" in text and ("escape" in str(error).lower() or "hex" in str(error)):
+        if "\\" in text and ("escape" in str(error).lower() or "hex" in str(error) or re.search(r'""\w:\\', text)):
             hint = "Write a Windows path in single quotes, as in 'C:\\data\\run.edf'."
         if (where := re.search(r"at line (\d+)", str(error))) and "\xa0" in text.split("\n")[int(where[1]) - 1]:
             hint = f"Line {where[1]} holds a no-break space. Type a plain one in its place."

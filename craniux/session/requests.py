@@ -22,6 +22,7 @@ from craniux.session.links import BusyError, ProcessLinks
 from craniux.session.remarks import Remarks
 from craniux.session.restarts import Restarter
 from craniux.session.runs import RunSequence
+from craniux.text import path_advice
 
 _SECONDS_TO_CLOSE, _SECONDS_TO_STEER = 20.0, 1.0
 
@@ -205,7 +206,7 @@ class ClientRequests:
         if config.hosts[role]:
             return
         if in_file and not Path(in_file[0]).is_file():
-            raise CraniuxError(f"There is no file {in_file[0]}. Check the path.", f"{role}.engine")
+            raise CraniuxError(f"There is no file {in_file[0]}. {path_advice(in_file[0])}", f"{role}.engine")
         if not in_file and reference not in registry.installed(role):
             raise unknown(f"{role} engine", reference, registry.installed(role), f"{role}.engine")
 

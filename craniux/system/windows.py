@@ -188,7 +188,7 @@ class Windows(System):
         return _accepts_tcp_option(_TCP_MAXRT)
 
     def expanded(self, arguments: list[str]) -> list[str]:
-        return [each for argument in arguments for each in windows_names.expanded(argument)]
+        return windows_names.expanded(arguments)
 
     def quoted(self, word: object) -> str:
         """Both cmd and PowerShell take double quotes, and no file's name has one."""

@@ -12,7 +12,8 @@ _PATTERN_OF_FILES = re.compile(r"[^=]*[*?][^=]*\.[A-Za-z]\w*")
 
 def name_problem(path: str) -> str:
     """A colon would name a hidden stream of another file, and `con` the console."""
-    parsed = PureWindowsPath(path)
+    # Windows puts this before a device's name when it makes a path absolute.
+    parsed = PureWindowsPath(path.removeprefix("\\\\.\\"))
     for name in parsed.parts[bool(parsed.anchor) :]:
         if found := _FORBIDDEN.search(name):
             stray = " Leave out a backslash before a closing quote." * (found[0] == '"')
@@ -22,7 +23,17 @@ def name_problem(path: str) -> str:
     return ""
 
 
-def expanded(argument: str) -> list[str]:
+def expanded(arguments: list[str]) -> list[str]:
+    """A note or a reason stays as it is, even if it looks like a path."""
+    found: list[str] = []
+    for place, argument in enumerate(arguments):
+        before = arguments[:place]
+        is_remark = before[-1:] == ["--bad"] or (before[:1] == ["ctl"] and bool({"note", "bad"} & {*before}))
+        found += [argument] if is_remark else _filled_in(argument)
+    return found
+
+
+def _filled_in(argument: str) -> list[str]:
     """Only what is plainly a path. Any other `~`, `*` or `%` is someone's text, such as a note."""
     if argument.startswith(("~\\", "~/")):
         argument = os.path.expanduser(argument)

@@ -13,6 +13,7 @@ from craniux import Client, CraniuxError, Param
 from craniux.errors import require
 from craniux.places import user_folder
 from craniux.session.companions import Companion
+from craniux.text import path_advice
 
 from .browser import browser_command, keep_open
 from .scripts import write_extension
@@ -54,7 +55,7 @@ class WebServer(Companion):
         if self.token and not _TOKEN.fullmatch(self.token):
             raise CraniuxError("companions.web.token: use 16 to 128 letters, digits, '-' and '_', or leave it out.")
         if self.folder and not Path(self.folder).is_dir():
-            raise CraniuxError(f"companions.web.folder: there is no folder {self.folder}. Check the path.")
+            raise CraniuxError(f"companions.web.folder: there is no folder {self.folder}. {path_advice(self.folder)}")
         if "page_state" not in client.describe("application")[0]["outputs"]:
             raise CraniuxError("The web companion needs its application. Set application.engine to web-pages.")
         asyncio.run(self._serve(client, ready, ended))

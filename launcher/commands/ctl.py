@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from craniux.errors import listing
+from craniux.text import resolve_path
 
 from ..terminal import JsonOption, SetOption, brief, parse_changes, plain, printable, show, show_log
 
@@ -199,22 +200,22 @@ def save(
     as_json: JsonOption = False,
 ) -> None:
     """Write a role's parameters and trained models to a file; or the session file, with your live changes."""
-    client = _client(context)
+    client, file = _client(context), resolve_path(str(file))
     if role != "session":
         show_log()
         client.save(role, file)
-        show({"saved": file.absolute()}, as_json)
+        show({"saved": file}, as_json)
         return
     for warning in client.save_session(file):
         print(f"warning: {printable(warning)}", file=sys.stderr)
     changes = {key: value for each in client.changes() for key, value in each["changes"].items()}
-    show({"saved": file.absolute(), "changes": changes}, as_json)
+    show({"saved": file, "changes": changes}, as_json)
 
 
 @ctl.command()
 def load(context: typer.Context, role: Role, file: Path, as_json: JsonOption = False) -> None:
     """Take up what `save` wrote, or the role as a run left it."""
-    show(_client(context).load(role, file), as_json)
+    show(_client(context).load(role, resolve_path(str(file))), as_json)
 
 
 @ctl.command()

@@ -129,6 +129,10 @@ def test_identifiers_can_be_left_out(awkward, to):
         (r"Saved as \\lab\Dr. O'Brien\Hans Meier v1.2.json after 3 s.", "Saved as * after 3 s."),
         ("There is no /My Data/Hans Meier; plug it in", "There is no *; plug it in"),
         ("~/Hans Meier/a.edf has 3 channels", "* has 3 channels"),
+        (r"D:\Patients\2024.03 Pat Doe", "*"),
+        (r"see C:\Data\Dr. Who\St.Mary Hospital", "see *"),
+        (r"C:\Data\Kim; Lee\Zed Zorro\x.txt is open", "* is open"),
+        (r"file = C:\a.edf; events = D:\b.tsv; gain = 2", "file = *; events = *; gain = 2"),
         ("3/4 at 2 m/s, left / right, trial/move", "3/4 at 2 m/s, left / right, trial/move"),
     ],
 )

@@ -80,10 +80,14 @@ def test_the_names_that_windows_refuses(path, said):
 def test_on_windows_only_paths_are_filled_in():
     for name in ("runs", "a.h5", "b.h5", "x=a.h5"):
         write(name, "")
-    assert windows_names.expanded("?.h5") == ["a.h5", "b.h5"]
-    assert windows_names.expanded("~/a") == [os.path.expanduser("~/a")]
-    for text in ("~ 5 s late", "run?", "*", "5%PATH% $PATH", "*.edf", "x=*.h5"):
-        assert windows_names.expanded(text) == [text]
+    assert windows_names.expanded(["?.h5", "~/a"]) == ["a.h5", "b.h5", os.path.expanduser("~/a")]
+    for arguments in (
+        ["~ 5 s late", "run?", "*", "5%PATH% $PATH", "*.edf", "x=*.h5"],
+        ["ctl", "--dir", "runs", "note", "~/2 of the trials", "*.h5"],
+        ["ctl", "bad", "~\\tired"],
+        ["mark", "a.h5", "--bad", "*.h5"],
+    ):
+        assert windows_names.expanded(arguments) == arguments
 
 
 def test_a_path_may_come_with_explorers_quotes():

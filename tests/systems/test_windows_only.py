@@ -143,6 +143,7 @@ def test_a_bad_path_is_told_by_its_cause():
     assert f"no drive {drive}" in refusal("demo", "--headless", "--out", f"{drive}\\runs")
     assert "for a device" in refusal("new", "stage", "con")
     craniux.run_session("center-out", fast=True, seconds=1)
+    assert "for a device" in refusal("convert", "runs\\*.h5", "-o", "con.mat")
     with write("open.mat", "old").open():
         said = refusal("convert", "runs\\*.h5", "-o", "open.mat", "--overwrite")
     assert "open.mat" in said and "Close any program" in said and "partial" not in said

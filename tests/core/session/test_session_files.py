@@ -1,4 +1,5 @@
 import codecs
+import json
 import tomllib
 from pathlib import Path
 
@@ -43,7 +44,11 @@ def test_a_file_from_a_windows_editor_reads_alike(encoding, mark):
         ("[processing]\ngain = 1,5", "a number a decimal point"),
         ('[acquisition]\nfile = "C:\\Users\\a.edf"', "single quotes"),
         ('[acquisition]\nfile = "C:\\temp\\b.edf"', "single quotes"),
-        ('[acquisition]\nfile = "data\\new.edf"', "single quotes"),
+        ('[acquisition]\nengine = "playback"\nfile = "data\\new.edf"', "single quotes"),
+        ('[acquisition]\nengine = "playback"\nfile = "my data\\rest 1.set"', "single quotes"),
+        ('[processing]\nengine = "code\\trial.py"', "single quotes"),
+        ('[processing]\nload = "old\\best.json"', "single quotes"),
+        ('[acquisition]\nfile = ""C:\\users\\a.edf""', "single quotes"),
         ("[protocol]\nseconds = 1", r"Write \[\[protocol\]\]"),
         ("[[protocol]]\ndo = ['train']", "Start it with a role"),
         ("[[protocol]]\ndo = ['processing.trian']", "Did you mean 'train'"),
@@ -148,3 +153,9 @@ def test_saved_settings_come_back_exactly_and_overwrite_no_other_file():
         read_settings(write("b.json", Path("a.json").read_text(encoding="utf-8")[:-5]), "processing")
     with pytest.raises(CraniuxError, match="not a settings file"):
         write_settings(write("notes.txt", "notes"), "processing", settings)
+
+
+@pytest.mark.parametrize("text", ["A: left\tB: right", "Two lines,\nand see notes.txt", "open\r"])
+def test_other_text_may_have_escapes(text):
+    path = write("mine.toml", f'extends = "center-out"\ndescription = {json.dumps(text)}')
+    assert session_table(load_session(path))["description"] == text
