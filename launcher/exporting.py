@@ -25,6 +25,7 @@ from craniux.recording.annotations import distinct_names
 from craniux.recording.anonymous import AnonymousRun
 from craniux.recording.course import courses
 from craniux.recording.journal import SUFFIX
+from craniux.recording.opening import runs_beneath
 from craniux.recording.run import Run
 from craniux.system import system
 from craniux.text import resolve_path
@@ -45,8 +46,7 @@ def find_runs(given: Sequence[str]) -> list[tuple[Path, Path]]:
     for typed in given:
         path = resolve_path(typed)
         if path.is_dir():
-            files = sorted(each for each in path.rglob("*") if each.suffix.lower() in (".h5", SUFFIX))
-            if not files:
+            if not (files := runs_beneath(path)):
                 raise CraniuxError(f"{path} holds no run. Give the folder that a session recorded into.")
             for file in files:
                 found.setdefault(file, file.parent.relative_to(path))
@@ -158,7 +158,7 @@ class Batch:
         convert = registry.load("converter", self.format)
         several = len(runs) > 1 or resolve_path(given[0]).is_dir()
         if several and self._names_a_file() and self.output.lower().endswith(Path(f"x{self._ending}").suffix or ".csv"):
-            raise CraniuxError(f"-o {self.output} names one file, but there are several runs. Give a folder.")
+            raise CraniuxError(f"-o {self.output} names one file. For a folder or several runs, give a folder.")
         self.details.check([path for path, _ in runs])
         first = resolve_path(given[0])
         root = resolve_path(self.output) if self.output else (first if first.is_dir() else first.parent) / self.format
@@ -189,7 +189,7 @@ class Batch:
         folder = resolve_path(self.output or folders[0])
         names = distinct_names(by_subject, lambda subject: subject_stem(subject).lower())
         for name, (subject, runs) in zip(names, by_subject.items(), strict=True):
-            if len(runs) > 1:
+            if len(runs := [each for each in runs if not each.copy_of]) > 1:
                 target = folder / f"{subject_stem(subject)}{name[len(subject_stem(subject)) :]}_course.html"
                 with staged(target, overwrite=True) as partial:
                     registry.load("page", "course")(subject, runs, partial)
@@ -202,6 +202,9 @@ class Batch:
         with staged(target, self.overwrite) as partial, self._bar(label, run) as progress:
             convert(run, partial, progress, **self._taken_by(convert))
             progress(0)
+            # Before the files take their place, so that a table which is open elsewhere leaves no run unlisted.
+            if hasattr(convert, "place"):
+                convert.enter(run, target)
 
     def _add_to_data_set(self, convert: Any, run: Run, root: Path, label: str) -> Path:
         target: Path = convert.place(run, root, **self._taken_by(convert.place))
@@ -209,7 +212,6 @@ class Batch:
             raise CraniuxError(f"{run.path} is a copy of a run that has just been exported, and is left out.")
         convert.begin(run, root)
         self._write(convert, run, target, label)
-        convert.enter(run, target)
         return target
 
     def interrupt(self, *_: object) -> None:

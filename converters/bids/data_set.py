@@ -32,6 +32,8 @@ _PARTICIPANTS = {
     "age_range": {"Description": "The least and the greatest age in years, where no more is known."},
 }
 _OLDEST = 89
+# A session's id.
+_ANONYMOUS_CODE = re.compile("[0-9a-f]{12}")
 _ECOG_HZ, _SPIKES_HZ = 900, 10_000
 _IMPLANTS = ("sim-ecog", "sim-implant", "telemeter")
 _YEARS = {"Y": 1, "M": 1 / 12, "W": 7 / 365.25, "D": 1 / 365.25}
@@ -62,6 +64,9 @@ class DataSet:
                     f"The subjects '{code}' and '{_code(run)}' would both be {other}, since BIDS allows only letters "
                     "and digits. Export one of them to another folder."
                 )
+        codes = [_code(run), *(row["code"] for row in known.values() if row.get("code", tsv.NO_VALUE) != tsv.NO_VALUE)]
+        if len({bool(_ANONYMOUS_CODE.fullmatch(each)) for each in codes}) > 1:
+            log.warning("%s holds named subjects beside anonymous ones. To share it, export anew with -o.", root)
         kind = "eeg" if _type(run, channel_type, tell=True) == "eeg" else "ieeg"
         session, task = f"ses-{about['session']:03}", _label(about.get("session_name", "bci"))
         for number in count(about["run"]):
@@ -90,7 +95,7 @@ class DataSet:
                 partial.write_text(_README, encoding="utf-8")
 
     def enter(self, run: Run, path: Path) -> None:
-        """Add a run that has been written to the tables of its session and of the data set."""
+        """Add a run to the tables of its session and of the data set."""
         about, (folder, session, subject, root) = run.attributes, path.parents[:4]
         ages = [min(_OLDEST, _years(each)) for each in about.get("age", "").split("-") if each]
         details = {

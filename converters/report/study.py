@@ -84,6 +84,8 @@ def _opening(found: Table) -> Iterator[str]:
         yield '<p class="alarm">This is a control: the training labels were spoilt.</p>'
     if failed := sum("error" in row for row in found["rows"]):
         yield f'<p class="alarm">{failed} of {len(found["rows"])} rows failed, and are in no mean. See below.</p>'
+    for text in found["doubts"]:
+        yield f'<p class="alarm">{escaped(text)}</p>'
     if any("parts" in split for split in splits):
         yield "<p>Where a subject has one run, parts of it train and test. Expect less on another run or day.</p>"
 

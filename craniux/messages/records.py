@@ -1,5 +1,6 @@
 """What a role sends to the recorder. Journals hold these, so a new field needs a default."""
 
+import re
 from typing import Any
 
 from msgspec import Struct
@@ -13,6 +14,9 @@ from craniux.wire import Array
 CUT_SHORT = "cut short"
 # The kind of event that names the step within which a run begins.
 ONGOING_STEP = "ongoing step"
+# How an export's annotations begin that are no marker's label.
+ANNOTATION_FAMILY = re.compile("trial(/|$)|(step|note|electrode|no signal): |BAD_")
+BAD_RUN = "BAD_run: "
 
 
 class _Record(Struct, tag_field="kind", omit_defaults=True, kw_only=True):

@@ -4,7 +4,6 @@ The engines never see a test's labels, so their outputs are kept once, and score
 That also holds for a decoder that needs no training, which spoilt training labels would leave as good as it was.
 """
 
-import re
 import zlib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
@@ -14,11 +13,11 @@ import numpy as np
 
 from craniux.engine.block import Block, Marker
 from craniux.engine.roles import Scorer
+from craniux.messages.records import ANNOTATION_FAMILY
 
 # Larger outputs, such as spectra, are not kept: a scorer that needs one has no chance level.
 _MOST_VALUES = 1024
 _LEAST_TURN = 0.1
-_FAMILY = re.compile("trial(/|$)|(step|note|electrode|no signal): |BAD_")
 
 
 @dataclass(slots=True)
@@ -58,7 +57,7 @@ class Tape:
         """Those of one family trade labels, such as an export's `trial/` or its `step: `. None stays as it is."""
         if marker.kind not in ("marker", "stimulus") or marker.label in self._structure:
             return None
-        return found[0] if (found := _FAMILY.match(marker.label)) else ""
+        return found[0] if (found := ANNOTATION_FAMILY.match(marker.label)) else ""
 
     def _permuted(self, seed: list[int]) -> Iterator[tuple[Block, _Kept]]:
         """Events trade labels. Labels that come with each block, such as a velocity, are turned round in time."""

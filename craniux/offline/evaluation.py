@@ -30,6 +30,7 @@ from craniux.session.saved import for_decoding, require_replaceable, write_setti
 
 Files = str | Path | Sequence[str | Path]
 
+NO_CONTROL = "There is no training recording whose labels could be spoilt, so this is no control. Give one."
 _OPENING_SAMPLES, _OPENING_CHANNELS, _ALIKE = 2000, 16, 0.999
 
 log = logging.getLogger("craniux")
@@ -69,10 +70,12 @@ def evaluate(
         raise CraniuxError("There is nothing to score. Give a recording with --test, or --train with --save.")
     if save:
         require_replaceable(Path(save))
-    for path in files["test"]:
-        if any(_are_the_same(path, each) for each in files["train"]):
-            log.warning("%s is also a training file, so its scores say nothing of new signal.", path)
     config = evaluation_config(session, set or {}, (files["train"] or files["test"])[0])
+    for path in files["test"]:
+        if any(are_the_same(path, each) for each in (*files["train"], config.roles["processing"].loaded_from)):
+            log.warning("%s is also a training file, so its scores say nothing of new signal.", path)
+    if shuffle_labels is not None and not files["train"]:
+        log.warning("%s", NO_CONTROL)
     with threadpool_limits(1):
         evaluator = Evaluator(config, seed)
         played = {use: [*map(Played, paths)] for use, paths in files.items()}
@@ -80,7 +83,7 @@ def evaluate(
         return evaluator.metrics() if files["test"] else {}
 
 
-def _are_the_same(one: str, other: str) -> bool:
+def are_the_same(one: str, other: str) -> bool:
     """Also a copy under another name."""
     try:
         return os.path.samefile(one, other) or filecmp.cmp(one, other, shallow=False)
@@ -124,6 +127,8 @@ class Evaluator:
         self._openings: dict[bool, dict[Played, list[Array]]] = {True: {}, False: {}}
         self._tested = self._invalid = 0
         self._has_played, self._markers = False, dict[str, None]()
+        # Whether the decoder was loaded, or has its model from a file.
+        self.is_given = bool(config.roles["processing"].loaded or self.ring.chains["processing"].slots[""].side.files)
 
     def _new_scorer(self) -> Slot:
         slot = scorer_slot(self._config, self._seed)
@@ -137,9 +142,8 @@ class Evaluator:
         self, files: Mapping[str, Sequence[Played]], shuffle_labels: int | None = None, save: Path | None = None
     ) -> None:
         steps = self._config.evaluate.steps
-        is_given = self._config.roles["processing"].loaded or self.ring.chains["processing"].slots[""].side.files
-        if is_given and not files.get("train") and any(each.play == "train" for each in steps):
-            # A decoder that was loaded, or has its model from a file, is scored as it is.
+        if self.is_given and not files.get("train") and any(each.play == "train" for each in steps):
+            # It is scored as it is.
             steps = [EvaluationStep(set=each.set, play="test") for each in steps if each.play == "test"]
         for step in steps:
             self.obey(step)

@@ -32,7 +32,7 @@ class RunRecording(Recording):
             markers,
             block_seconds=source[0]["output"]["block_seconds"] if source else None,
             gaps=[each.sample for each in run.events("gap")],
-            warnings=[f"{path.name} is marked as bad: {reason}"] if (reason := run.attributes.get("bad")) else [],
+            bad=run.attributes.get("bad", ""),
         )
         self.trial_ends = np.rint(run.trials()["stop_time"] * run.rate).astype(int).tolist()
         outputs = run.declared("outputs")

@@ -8,6 +8,7 @@ import numpy as np
 
 from craniux.engine.block import Array
 from craniux.errors import CraniuxError
+from craniux.messages.records import ANNOTATION_FAMILY
 from craniux.readers.recording import Recording
 
 # A marker may outlast the next one's onset by this share of its length, as rounded durations do.
@@ -30,11 +31,12 @@ def cuts(recording: Recording, count: int) -> list[int]:
 
 def _between_markers(recording: Recording, count: int) -> list[int]:
     """At an onset that no marker lasts over, after the longest pause nearby, such as that between two letters."""
-    # One that is as long as a part, such as a step of the protocol, is no trial.
+    # One that is as long as a part is no trial, and neither is an export's step or note.
     markers = [
         each
         for each in sorted(recording.markers, key=lambda marker: marker.sample)
         if each.label not in recording.structure and each.duration < len(recording) / count
+        if each.label.startswith("trial") or not ANNOTATION_FAMILY.match(each.label)
     ]
     reaches = accumulate((each.sample + (1 - _OVERLAP) * each.duration for each in markers), max)
     free = [

@@ -11,7 +11,11 @@ from craniux.engine import registry
 from craniux.engine.block import Array, Marker
 from craniux.engine.declarations import Output
 from craniux.errors import CraniuxError, listing, unknown
+from craniux.messages.records import BAD_RUN
 from craniux.readers.bids import events_beside, read_events
+from craniux.text import path_advice
+
+MARKED_BAD = "is marked as bad"
 
 
 @dataclass
@@ -40,7 +44,7 @@ class Recording:
     `kinematics` holds arrays with a row for each sample. Markers count samples from the first. Those with a label in
     `structure` tell how the recording is laid out, so a shuffled control leaves them in place. `gaps` are the
     samples that follow a break. `warnings` is what the user should know about a file that could be read.
-    `trial_ends` are the samples that follow its trials, if it tells them.
+    `trial_ends` are the samples that follow its trials, if it tells them. `bad` is why it was marked as that.
     """
 
     rows: Any
@@ -57,6 +61,7 @@ class Recording:
     warnings: list[str] = field(default_factory=list)
     streams: dict[str, RecordedStream] = field(default_factory=dict)
     trial_ends: list[int] = field(default_factory=list)
+    bad: str = ""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -110,11 +115,16 @@ def label_of(value: str | float) -> str:
     return value if isinstance(value, str) else f"{value:.15g}"
 
 
+def why_bad(markers: Sequence[Marker]) -> str:
+    """Empty unless they are those of a bad run's export."""
+    return next((each.label.removeprefix(BAD_RUN) for each in markers if each.label.startswith(BAD_RUN)), "")
+
+
 def open_recording(path: str | Path, options: ReadOptions | None = None) -> Recording:
     """Open any file that `playback` reads. Close it when you are done."""
     path, options = Path(path), options or ReadOptions()
     if not path.exists():
-        raise CraniuxError(f"There is no file {path}. Check the path.")
+        raise CraniuxError(f"There is no file {path}. {path_advice(path)}")
     readers = registry.installed("reader")
     extension = path.name.casefold().removesuffix(".gz").rpartition(".")[2]
     if extension not in readers:
@@ -153,4 +163,10 @@ def open_recording(path: str | Path, options: ReadOptions | None = None) -> Reco
         source, hint = (events.name, "Are they in seconds?") if events else (path.name, "Is it whole?")
         recording.warnings.append(f"{outside} events of {source} lie outside the signal, and are left out. {hint}")
     recording.markers = inside
+    # An export of a run tells these in its annotations.
+    trials = [each for each in inside if each.label.partition("/")[0] == "trial" and each.duration]
+    recording.trial_ends = recording.trial_ends or sorted(each.sample + each.duration for each in trials)
+    recording.bad = recording.bad or why_bad(inside)
+    if recording.bad:
+        recording.warnings.insert(0, f"{path.name} {MARKED_BAD}: {recording.bad}")
     return recording

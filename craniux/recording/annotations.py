@@ -4,6 +4,7 @@ import datetime
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from craniux.messages.records import BAD_RUN
 from craniux.recording.channels import Fault
 from craniux.recording.events import EXPERIMENTER, Event, MarkedSignal, as_shown
 from craniux.recording.trials import conditions_of, steps_of, trial_table
@@ -28,7 +29,7 @@ def annotations(run: MarkedSignal, faults: list[Fault], all_events: bool = False
     """Trials, markers, steps, notes and what is bad. `all_events` adds the other events as `kind: text`."""
     found, samples = [*_trials(run), *_steps(run)], len(run.raw)
     if reason := run.attributes.get("bad"):
-        found.append(Annotation(0.0, samples / run.rate, f"BAD_run: {reason}"))
+        found.append(Annotation(0.0, samples / run.rate, BAD_RUN + reason))
     # These do not start with BAD, or one electrode would cost the epochs of all the others.
     found += [
         _span(run, each.start, each.stop - each.start, f"electrode: {each.cause}", each.channel) for each in faults

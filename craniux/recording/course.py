@@ -9,7 +9,7 @@ from typing import Any
 from craniux.errors import CraniuxError
 from craniux.recording.annotations import start_time
 from craniux.recording.channels import bad_channels, electrode_faults
-from craniux.recording.opening import damaged
+from craniux.recording.opening import damaged, identity_of
 from craniux.recording.run import Run
 
 _OF_SUCCESS = ("success_rate", "balanced_accuracy", "accuracy", "characters_per_minute")
@@ -37,10 +37,12 @@ class RunOutline:
     bad_channels: list[str]
     last_warning: str
     day: int = 1
+    copy_of: str = ""
 
     @property
     def remarks(self) -> str:
         said = [
+            self.copy_of and f"a copy of {Path(self.copy_of).name}",
             self.bad and f"marked as bad: {self.bad}",
             "" if self.complete else "incomplete",
             f"{self.lost_samples} samples lost" * bool(self.lost_samples),
@@ -53,11 +55,14 @@ class RunOutline:
 def courses(paths: Iterable[Path]) -> tuple[dict[str, list[RunOutline]], dict[str, str]]:
     """Each subject's runs in order of time; and for each file that cannot be read, why."""
     by_subject: dict[str, list[RunOutline]] = {}
-    failed = {}
-    for path in paths:
+    failed, originals = {}, dict[tuple[Any, ...], RunOutline]()
+    # A copy most often has the longer name.
+    for path in sorted(paths, key=lambda each: len(str(each))):
         try:
             with Run(path) as run:
                 outline = _outline(run)
+                if (original := originals.setdefault(identity_of(run.attributes), outline)) is not outline:
+                    outline.copy_of = str(original.file)
                 by_subject.setdefault(run.attributes.get("subject", ""), []).append(outline)
         except CraniuxError as error:
             failed[str(path)] = str(error)

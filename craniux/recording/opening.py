@@ -1,6 +1,8 @@
 """Opens a run's HDF5 file, or says why that cannot be done."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -9,10 +11,21 @@ from craniux.errors import CraniuxError
 from craniux.recording.journal import SUFFIX
 from craniux.recording.writer import FORMAT_VERSION
 from craniux.system import system
+from craniux.text import path_advice
 
 
 def damaged(path: Path, error: Exception) -> CraniuxError:
     return CraniuxError(f"{path} is damaged ({error!s:.200}). Copy it again from where it was recorded.")
+
+
+def runs_beneath(folder: Path) -> list[Path]:
+    """Unfinished ones too, but no hidden file, such as the `._` one that a Mac leaves beside each on a stick."""
+    return sorted(each for each in folder.rglob("[!.]*") if each.suffix.lower() in (".h5", SUFFIX))
+
+
+def identity_of(attributes: Mapping[str, Any]) -> tuple[Any, ...]:
+    """What a run shares with its copies alone."""
+    return tuple(map(attributes.get, ("subject", "session_id", "run_in_session", "run", "start_time")))
 
 
 def open_file(path: Path) -> h5py.File:
@@ -25,7 +38,7 @@ def open_file(path: Path) -> h5py.File:
     if path.is_dir():
         raise CraniuxError(f"{path} is a folder. Give one of the .h5 files in it.")
     if not path.is_file():
-        raise CraniuxError(f"There is no file {path}. Check the path.")
+        raise CraniuxError(f"There is no file {path}. {path_advice(path)}")
     try:
         if not h5py.is_hdf5(path):
             raise CraniuxError(f"{path} is not a Craniux run. Give an .h5 file that a session recorded.")

@@ -295,7 +295,7 @@ class Recorder:
         if problem := self._write_error or self._lack_of_space():
             raise CraniuxError(problem)
         ours = {run.journal.path for run in self._files.open.values()}
-        return [str(path) for path in sorted(self._files.folder.path.glob(f"*{SUFFIX}")) if path not in ours]
+        return [str(path) for path in sorted(self._files.folder.path.glob(f"[!.]*{SUFFIX}")) if path not in ours]
 
     def _lack_of_space(self) -> str:
         # The journal and the run file grow together, and a suspend takes a few seconds.

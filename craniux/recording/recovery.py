@@ -55,7 +55,7 @@ def summarise(path: Path) -> Summary | None:
 def find_journals(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise CraniuxError(f"There is no folder {folder}. Give the folder that the session recorded into.")
-    return sorted(folder.glob(f"*{SUFFIX}"))
+    return sorted(folder.glob(f"[!.]*{SUFFIX}"))
 
 
 def _went_on_in(journal: Path, header: dict[str, Any]) -> Path | None:

@@ -30,7 +30,7 @@ log = logging.getLogger("craniux")
 
 def _listed(place: Path) -> list[Path]:
     with suppress(OSError):
-        return sorted(place.glob(f"*{SUFFIX}"))
+        return sorted(place.glob(f"[!.]*{SUFFIX}"))
     return []
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from craniux.engine.block import Array
-from craniux.errors import unknown
+from craniux.errors import listing, unknown
+from craniux.readers.recording import MARKED_BAD
 from craniux.study.running import Study
 from craniux.study.settings import Setting, label_of
 from craniux.study.statistics import against_chance, averaged, holm, interval, mean, measure, paired
@@ -29,6 +30,8 @@ _MOST_IN_PAIRS = 12
 class _Row:
     shown: dict[str, Any]
     by_chance: Array
+    is_given: bool
+    doubts: list[str]
 
 
 def numeric_metrics(metrics: Mapping[str, Any]) -> list[str]:
@@ -73,7 +76,7 @@ class Findings:
         ]
         is_whole = permuted and all(len(each) == self._study.permutations for each in permuted)
         by_chance = np.mean(permuted, axis=0) if is_whole else np.full(self._study.permutations, np.nan)
-        shown = {
+        shown: dict[str, Any] = {
             "metrics": metrics,
             "score": mean(scores),
             **against_chance(mean(scores), by_chance, self._sign),
@@ -84,7 +87,12 @@ class Findings:
             ],
             "warnings": list(dict.fromkeys(text for each in results for text in each.warnings)),
         }
-        return _Row(shown | ({"error": error} if error else {}), by_chance)
+        doubts = [text for text in shown["warnings"] if MARKED_BAD in text]
+        if unscored := sum(not math.isfinite(each) for each in scores):
+            count = f"{unscored} of {len(scores)}"
+            doubts.append(f"Folds that give no {self._metric} are in no mean: {count}. Their tests may lack a class.")
+        is_given = any(each.is_given for each in results)
+        return _Row(shown | ({"error": error} if error else {}), by_chance, is_given, doubts)
 
     def _choice(self, fold: Fold) -> Setting | None:
         """The best within the training data, and of equals the first. One that failed there is no candidate."""
@@ -141,6 +149,17 @@ class Findings:
         ]
         return [each | {"p_corrected": p} for each, p in zip(found, holm([each["p"] for each in found]), strict=True)]
 
+    def _doubts(self, rows: list[_Row]) -> list[str]:
+        """What is to be read before the figures are believed."""
+        found = dict.fromkeys(f"{row.shown['subject']}: {text}" for row in rows for text in row.doubts)
+        tested: dict[str, dict[str, None]] = {}
+        for subject in self._study.subjects:
+            for test in (test for fold in subject.folds() for test in fold.test):
+                tested.setdefault(test.path, {})[subject.name] = None
+        shared = {listing(names): path for path, names in tested.items() if len(names) > 1}
+        twice = (f"{names}: Each is tested on {path}, yet counts as another person." for names, path in shared.items())
+        return [*found, *twice]
+
     def as_table(self) -> dict[str, Any]:
         study, columns = self._study, []
         for setting in study.settings:
@@ -153,6 +172,7 @@ class Findings:
         ]
         chosen = [self._chosen_row(subject) for subject in study.subjects if study.chooses]
         unbiased = {"label": CHOSEN, **self._summary(chosen)} if chosen else summary[0] if len(summary) == 1 else None
+        is_given = any(row.is_given for rows in columns for row in rows)
         return {
             "metric": self._metric,
             "lower_is_better": self._sign < 0,
@@ -162,19 +182,24 @@ class Findings:
             "chosen": [row.shown for row in chosen],
             "summary": summary,
             "unbiased": unbiased,
-            "verdict": _verdict(summary, unbiased, study.shuffle_labels is not None),
+            "verdict": _verdict(summary, unbiased, study.shuffle_labels is not None, is_given),
+            "doubts": self._doubts([row for rows in zip(*columns, strict=True) for row in rows]),
             "comparisons": self._comparisons(columns),
         }
 
 
-def _verdict(summary: list[dict[str, Any]], unbiased: dict[str, Any] | None, is_control: bool) -> str:
+def _verdict(summary: list[dict[str, Any]], unbiased: dict[str, Any] | None, is_control: bool, is_given: bool) -> str:
     if not any(each["subjects"] for each in summary):
         return "No row has a figure."
     if is_control:
         return "This is a control: the training labels were spoilt, so a decoder that learns should be at chance."
+    given = "A decoder was loaded, and Craniux cannot tell whether it was trained on these test recordings."
+    if len(summary) == 1 and is_given:
+        return f"{given} The figure is unbiased only if it was not."
     if len(summary) == 1:
         return "This figure is unbiased, provided that the session's settings were not tuned on these test recordings."
     warning = "The best of the settings' own means is too good, since the tests have picked it."
+    warning += f" {given} If it was, no figure of it is unbiased." * is_given
     if unbiased and unbiased["subjects"]:
         return f"The unbiased figure is '{CHOSEN}': each fold chose its setting within its training data. {warning}"
     return f"Each mean is unbiased only for a setting that was fixed beforehand. {warning}"

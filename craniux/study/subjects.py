@@ -3,16 +3,20 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 
 from craniux.errors import CraniuxError, listing, unknown
 from craniux.offline.evaluation import Played
+from craniux.readers.bids import events_beside, read_events
+from craniux.readers.recording import why_bad
 from craniux.readers.records import OTHERS, read_records
-from craniux.recording.journal import SUFFIX
+from craniux.recording.opening import identity_of, runs_beneath
 from craniux.recording.run import Run
 from craniux.text import resolve_path
 
@@ -21,6 +25,10 @@ PARTS = 4
 _COLUMNS = {"subject": ("participant", "participant_id"), "file": ("path", "filename"), "use": ("split",)}
 _USES = {"train": "train", "training": "train", "test": "test", "testing": "test", "": ""}
 _BIDS_RECORDING = re.compile(r"sub-([^_]+)_.*_i?eeg\.(edf|bdf|vhdr|set|nwb|mefd)")
+_BAD = "It is marked as bad: "
+
+# Each recording's subject, task and path; the files that do not open; and why others are left out.
+_Found = tuple[list[tuple[str, str, Path]], list["Subject"], dict[str, str]]
 
 
 @dataclass
@@ -73,7 +81,7 @@ def find_subjects(table: Path, tasks: Sequence[str] = ()) -> tuple[list[Subject]
             raise CraniuxError("--task chooses among a folder's recordings. With a table, leave the others out of it.")
         return _from_table(table), {}
     is_bids = (table / "dataset_description.json").is_file()
-    found, unreadable, left_out = (_in_bids(table), [], {}) if is_bids else _in_folder(table)
+    found, unreadable, left_out = (_in_bids if is_bids else _in_folder)(table)
     if not found:
         raise CraniuxError(
             f"{table} holds no {'EEG or iEEG recording' if is_bids else 'usable run, and is no BIDS data set'}. "
@@ -99,31 +107,42 @@ def _in_order(text: str) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), text)
 
 
-def _in_bids(root: Path) -> list[tuple[str, str, Path]]:
-    paths = [path for pattern in ("sub-*/*eeg/*", "sub-*/ses-*/*eeg/*") for path in root.glob(pattern)]
-    named = [(_BIDS_RECORDING.fullmatch(path.name), re.search("_task-([^_]+)", path.name), path) for path in paths]
-    return [(subject[1], task[1] if task else "", path) for subject, task, path in named if subject]
+def _in_bids(root: Path) -> _Found:
+    found, left_out = [], dict[str, str]()
+    for path in (path for pattern in ("sub-*/*eeg/*", "sub-*/ses-*/*eeg/*") for path in root.glob(pattern)):
+        subject, task = _BIDS_RECORDING.fullmatch(path.name), re.search("_task-([^_]+)", path.name)
+        if subject and (reason := _why_bad_in_bids(path)):
+            left_out[str(path)] = _BAD + reason
+        elif subject:
+            found.append((subject[1], task[1] if task else "", path))
+    return found, [], left_out
 
 
-def _in_folder(folder: Path) -> tuple[list[tuple[str, str, Path]], list[Subject], dict[str, str]]:
+def _why_bad_in_bids(recording: Path) -> str:
+    """Events that cannot be read will spoil the subject's row."""
+    with suppress(CraniuxError):
+        return why_bad(read_events(events, 1.0)) if (events := events_beside(recording)) else ""
+    return ""
+
+
+def _in_folder(folder: Path) -> _Found:
     """A file that does not open cannot tell whose it is, so it gets a row of its own."""
-    found, unreadable, left_out = [], [], {}
-    seen: dict[tuple[object, ...], Path] = {}
-    for path in sorted(each for each in folder.rglob("*") if each.suffix.lower() in (".h5", SUFFIX)):
+    found, unreadable, left_out = [], [], dict[str, str]()
+    copies: dict[tuple[Any, ...], dict[Path, dict[str, Any]]] = {}
+    for path in runs_beneath(folder):
         try:
             with Run(path) as run:
-                about = run.attributes
+                copies.setdefault(identity_of(run.attributes), {})[path] = run.attributes
         except CraniuxError as error:
             unreadable.append(Subject(path.name, error=str(error)))
-            continue
-        first = seen.setdefault(tuple(map(about.get, ("subject", "session_id", "run_in_session", "run"))), path)
-        if about.get("bad"):
-            left_out[str(path)] = f"It is marked as bad: {about['bad']}"
-        elif first != path:
-            left_out[str(path)] = f"It is a copy of {first}"
+    for same in copies.values():
+        first = min(same, key=lambda path: len(str(path)))
+        left_out |= {str(path): f"It is a copy of {first}" for path in same if path != first}
+        if reason := next((about["bad"] for about in same.values() if about.get("bad")), ""):
+            left_out[str(first)] = _BAD + reason
         else:
-            found.append((about.get("subject", ""), about.get("session_name", ""), path))
-    return found, unreadable, left_out
+            found.append((same[first].get("subject", ""), same[first].get("session_name", ""), first))
+    return found, unreadable, dict(sorted(left_out.items()))
 
 
 def _from_table(table: Path) -> list[Subject]:

@@ -15,8 +15,9 @@ from msgspec import Struct
 
 from craniux import __version__, wire
 from craniux.errors import CraniuxError, explain
-from craniux.offline.evaluation import Evaluator, Played
+from craniux.offline.evaluation import NO_CONTROL, Evaluator, Played, are_the_same
 from craniux.places import replacing, user_folder
+from craniux.readers.recording import MARKED_BAD
 from craniux.session.config import SessionConfig
 from craniux.system import system
 from craniux.transport import child
@@ -44,12 +45,13 @@ class Task(Struct):
 
 
 class Result(Struct):
-    """`by_chance` has the metrics of each permutation."""
+    """`by_chance` has the metrics of each permutation. `is_given` tells of a decoder that was trained elsewhere."""
 
     metrics: dict[str, Any] = {}
     by_chance: list[dict[str, Any]] = []
     warnings: list[str] = []
     error: str = ""
+    is_given: bool = False
 
 
 _processes: dict[int, "subprocess.Popen[bytes]"] = {}
@@ -122,6 +124,10 @@ def _evaluate(task: Task) -> Result:
         raise CraniuxError(f"A worker has Craniux {__version__}, and not {task.version}. Install the same on all.")
     places = {path: _at_hand(path, sources) for path, sources in task.session.sources.items()}
     config = wire.convert(_moved(wire.unpack(task.session.config), places), SessionConfig)
+    if task.shuffle_labels is not None and not task.train:
+        raise CraniuxError(NO_CONTROL)
+    for test in (each for each in task.test if are_the_same(each.path, config.roles["processing"].loaded_from)):
+        raise CraniuxError(f"The decoder is loaded from {test.path}, which would test itself. Test it on another run.")
     first = config.changed({"acquisition.file": (task.train or task.test)[0].path})
     evaluator = Evaluator(first, task.seed, keeps_tests=task.permutations > 0)
     try:
@@ -130,7 +136,7 @@ def _evaluate(task: Task) -> Result:
         evaluator.ring.close()
     for one, other in evaluator.twins():
         raise CraniuxError(f"{one} and {other} are the same recording, which would test itself. Remove one.")
-    return Result(evaluator.metrics(), evaluator.by_chance(task.permutations))
+    return Result(evaluator.metrics(), evaluator.by_chance(task.permutations), is_given=evaluator.is_given)
 
 
 class _Warnings(logging.Handler):
@@ -139,8 +145,8 @@ class _Warnings(logging.Handler):
         self.texts: dict[str, None] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        """The first ones are kept, and the last."""
-        if len(self.texts) >= _MOST_WARNINGS:
+        """The first ones are kept, the last, and those of bad runs."""
+        if len(self.texts) >= _MOST_WARNINGS and MARKED_BAD not in next(reversed(self.texts)):
             self.texts.popitem()
         self.texts[record.getMessage()] = None
 

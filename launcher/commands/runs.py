@@ -152,7 +152,7 @@ def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")], as_json: Jso
             print(f"craniux: {error}", file=sys.stderr)
     if not journals:
         print(f"{folder} holds no journal, so there is nothing to recover.", file=sys.stderr)
-    summaries = {str(path): recovery.summarise(path) for path in sorted(folder.glob("*.h5"))}
+    summaries = {str(path): recovery.summarise(path) for path in sorted(folder.glob("[!.]*.h5"))}
     incomplete = {path: " ".join(found.flaws) for path, found in summaries.items() if found and found.flaws}
     for path, flaws in incomplete.items():
         print(printable(f"{path} is not complete. {flaws}"), file=sys.stderr)

@@ -96,6 +96,8 @@ def study(
         show(found, as_json)
     else:
         print("\n".join(_lines(found)))
+    for text in found["doubts"]:
+        print(printable(f"warning: {text}"), file=sys.stderr)
     failures = _failures(found)
     for error, names in failures.items():
         print(printable(f"craniux: {', '.join(names)}: {error}"), file=sys.stderr)

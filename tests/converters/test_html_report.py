@@ -101,7 +101,10 @@ def test_a_folder_shows_a_subjects_course_over_days(center_out_run):
             )
     add_remark(Path("runs/c.h5"), "bad", "asleep")
     Path("runs/text.h5").write_text("no")
+    shutil.copy("runs/a.h5", "runs/a - Copy.h5")
+    Path("runs/._a.h5").write_text("no")
     done = cli("info", "runs", code=2)
+    assert "a copy of a.h5" in done.stdout.splitlines()[4] and "._a" not in done.stderr
     assert [line.split()[2::6] for line in done.stdout.splitlines()[1:4]] == [["1", "0.25"], ["2", "0"], ["9", "0.75"]]
     assert "marked as bad: asleep" in done.stdout and "text.h5 is not a Craniux run" in done.stderr
     (batch := Batch("html")).write_courses(["runs"])

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -176,7 +177,7 @@ def test_a_very_large_array_is_compressed(awkward, monkeypatch):
         np.testing.assert_array_equal(file["acquisition/raw/data"], awkward.raw)
 
 
-def test_the_bids_validator_finds_no_error(cued, awkward_path, center_out_run):
+def test_the_bids_validator_finds_no_error(cued, awkward_path, center_out_run, caplog):
     validator = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
     need(validator, "bids-validator-deno is not installed")
 
@@ -187,7 +188,9 @@ def test_the_bids_validator_finds_no_error(cued, awkward_path, center_out_run):
     table = write("subjects.csv", "Subject;Age;Sex\nQuill;91,5;o\nsimulated;30-39;\n")
     runs = [cued, awkward_path, center_out_run.runs[0], released("home-grasp"), released("bilateral-exoskeleton")]
     headers = export(*runs, to="bids", details=GivenDetails({"species": "human"}, table))
+    assert "beside anonymous" not in caplog.text
     headers += export(cued, to="bids", anonymous=True)
+    assert "named subjects beside anonymous ones" in caplog.text
     assert [each.parent.name for each in headers] == ["eeg", "eeg", "ieeg", "ieeg", "eeg", "eeg"]
     assert Path("out/participants.tsv").read_text("utf-8").splitlines()[:4] == [
         "participant_id\tcode\tage\tage_range\tsex\tspecies",
@@ -209,6 +212,19 @@ def test_a_spellers_flashes_keep_their_data_in_bids():
     markers = open_recording(export("p300-speller.h5", to="bids")[0]).markers
     found = [(each.sample, each.data["names"], each.data["repetition"]) for each in markers if "names" in each.data]
     assert found == [each for each in flashes if 0 <= each[0] < length] and found
+
+
+def test_a_run_is_not_added_while_its_table_cannot_be_written(cued, monkeypatch):
+    def as_windows_with_it_open(source, goal, replace=os.replace):
+        if Path(goal).name == "participants.tsv":
+            raise PermissionError(13, "Access is denied")
+        replace(source, goal)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", as_windows_with_it_open)
+        (batch := Batch("bids", "out")).run([str(cued)])
+    assert "participants.tsv" in batch.failed[str(cued)] and not [*Path("out").rglob("*.vhdr")]
+    assert export(cued, to="bids") and "sub-Zoe07" in Path("out/participants.tsv").read_text("utf-8")
 
 
 def test_a_data_set_grows_and_keeps_what_was_filled_in(cued):

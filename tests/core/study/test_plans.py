@@ -1,6 +1,7 @@
 """Tables, grids, cuts and statistics, without a process."""
 
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import h5py
@@ -75,13 +76,29 @@ def test_a_folder_of_runs_and_its_bids_export(center_out_run):
         with h5py.File(shutil.copy(center_out_run.runs[0], f"runs/{name}.h5"), "r+") as file:
             file.attrs.update(attributes)
     write("runs/text.h5", "no")
+    write("runs/._1.h5", "what a Mac leaves on a stick")
     with pytest.raises(CraniuxError, match="several tasks: center-out, spikes"):
         find_subjects(Path("runs"))
     (own, unreadable), left_out = find_subjects(Path("runs"), ["center-out"])
     assert (own.name, [Path(each).stem for each in own.files]) == ("simulated", ["1", "9", "10"])
     assert "not a Craniux run" in unreadable.error and [Path(each).stem for each in left_out] == ["bad", "copy"]
-    Batch("bids", "set").run(["runs/1.h5", "runs/other.h5"])
-    assert [(each.name, len(each.files)) for each in find_subjects(Path("set"), ["spikes"])[0]] == [("B", 1)]
+    Batch("bids", "set").run(["runs/bad.h5", "runs/other.h5"])
+    subjects, left_out = find_subjects(Path("set"))
+    assert [(each.name, len(each.files)) for each in subjects] == [("B", 1)]
+    assert [*left_out.values()] == ["It is marked as bad: asleep"]
+    with closing(open_recording(*left_out)) as export, closing(open_recording("runs/bad.h5")) as run:
+        assert cuts(export, 4) == cuts(run, 4) and "marked as bad: asleep" in export.warnings[0]
+
+    # The mark may have come after the copy.
+    with h5py.File("runs/copy.h5", "r+") as file:
+        file.attrs["bad"] = "later"
+    assert [Path(each).stem for each in find_subjects(Path("runs"), ["center-out"])[0][0].files] == ["9", "10"]
+
+
+def test_steps_and_notes_do_not_keep_a_cut_away():
+    cues = [Marker(at, "cue", duration=8) for at in range(0, 320, 10)]
+    steps = [Marker(at, "step: use", duration=79) for at in (5, 125)]
+    assert cuts(Recording(np.zeros((320, 1)), ["a"], 10.0, markers=cues + steps), 4) == [0, 80, 160, 240, 320]
 
 
 @given(st.integers(1, 12))

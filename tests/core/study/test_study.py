@@ -170,3 +170,24 @@ def test_a_mistyped_metric_ends_it_at_the_first_result(lab):
     given = table([(str(who), lab[0](who, who, [3])) for who in range(20)])
     assert "Did you mean 'accuracy'" in refusal("study", "mine.toml", given, "--metric", "acuracy", "--jobs", 1)
     assert len(lab[1]()) < 40
+
+
+def test_what_puts_a_figure_in_doubt_is_said(lab):
+    train, test, one_class, bad = (lab[0](name, seed, [3]) for seed, name in enumerate(["train", "test", "one", "bad"]))
+    write("one_events.tsv", Path("one_events.tsv").read_text().replace("\tb", "\ta"))
+    write("bad_events.tsv", Path("bad_events.tsv").read_text() + "0\t32\tBAD_run: <cap> slipped\n")
+    rows = [("A", test), ("B", test), ("C", one_class), ("D", bad)]
+    craniux.evaluate("mine.toml", train, [], save="decoder.json")
+    given = table([(*row, "test") for row in rows], "subject,file,use")
+    command = ["study", "mine.toml", given, "--set", "processing.load=decoder.json", "--jobs", 1, "--permutations", 0]
+    done = cli(*command, "--metric", "by_class.b")
+    for said in (done.stdout + done.stderr, Path("table-study/study.html").read_text("utf-8")):
+        assert "cannot tell whether it was trained on these" in said and "A, B: Each is tested on" in said
+        assert "C: Folds that give no by_class.b" in said and "D: bad.npz is marked as bad" in said
+    assert "<cap>" not in said
+    assert "this is no control" in cli(*command, "--shuffle-labels", 1, code=2).stderr
+
+
+def test_a_decoder_is_not_tested_on_the_run_that_it_is_loaded_from(center_out_run):
+    given = table([("A", run := str(center_out_run.runs[0]), "test")], "subject,file,use")
+    assert "would test itself" in cli("study", "center-out", given, "--set", f"processing.load={run}", code=2).stderr
