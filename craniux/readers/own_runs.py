@@ -7,7 +7,7 @@ import numpy as np
 
 from craniux.engine.block import Marker
 from craniux.engine.declarations import Output
-from craniux.readers.recording import ReadOptions, RecordedStream, Recording
+from craniux.readers.recording import MARKED_BAD, ReadOptions, RecordedStream, Recording
 from craniux.recording.events import as_shown
 from craniux.recording.rows import Cursor, variable_rows
 from craniux.recording.run import Run
@@ -32,7 +32,7 @@ class RunRecording(Recording):
             markers,
             block_seconds=source[0]["output"]["block_seconds"] if source else None,
             gaps=[each.sample for each in run.events("gap")],
-            bad=run.attributes.get("bad", ""),
+            warnings=[f"{path.name} {MARKED_BAD}: {reason}"] if (reason := run.attributes.get("bad")) else [],
         )
         self.trial_ends = np.rint(run.trials()["stop_time"] * run.rate).astype(int).tolist()
         outputs = run.declared("outputs")

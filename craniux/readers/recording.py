@@ -44,7 +44,7 @@ class Recording:
     `kinematics` holds arrays with a row for each sample. Markers count samples from the first. Those with a label in
     `structure` tell how the recording is laid out, so a shuffled control leaves them in place. `gaps` are the
     samples that follow a break. `warnings` is what the user should know about a file that could be read.
-    `trial_ends` are the samples that follow its trials, if it tells them. `bad` is why it was marked as that.
+    `trial_ends` are the samples that follow its trials, if it tells them.
     """
 
     rows: Any
@@ -61,7 +61,6 @@ class Recording:
     warnings: list[str] = field(default_factory=list)
     streams: dict[str, RecordedStream] = field(default_factory=dict)
     trial_ends: list[int] = field(default_factory=list)
-    bad: str = ""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -166,7 +165,6 @@ def open_recording(path: str | Path, options: ReadOptions | None = None) -> Reco
     # An export of a run tells these in its annotations.
     trials = [each for each in inside if each.label.partition("/")[0] == "trial" and each.duration]
     recording.trial_ends = recording.trial_ends or sorted(each.sample + each.duration for each in trials)
-    recording.bad = recording.bad or why_bad(inside)
-    if recording.bad:
-        recording.warnings.insert(0, f"{path.name} {MARKED_BAD}: {recording.bad}")
+    if reason := why_bad(inside):
+        recording.warnings.append(f"{path.name} {MARKED_BAD}: {reason}")
     return recording
