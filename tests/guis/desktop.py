@@ -77,8 +77,17 @@ class Desktop:
         before = None
         while (row := self.see(pattern, window)) != before:
             before = row
-            time.sleep(0.2)
+            self._await_fresh_looks(row[6])
         self.xdotool("mousemove", "--window", row[6], row[1], row[2], "click", 1)
+
+    def _await_fresh_looks(self, window_id):
+        """A window that is starved of time says nothing new, and would seem to be at rest."""
+        looks, deadline = set(), time.monotonic() + 10
+        while len(looks) < 3 and time.monotonic() < deadline:
+            time.sleep(0.03)
+            for path in self.folder.glob("*.json"):
+                with suppress(FileNotFoundError):
+                    looks |= {path.stat().st_mtime_ns} if f", {window_id}]" in path.read_text() else set()
 
     def open_list(self, pattern, item, window=""):
         """If Qt hears late of the button's release, it takes that for a choice, and the list closes at once."""
