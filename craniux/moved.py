@@ -112,4 +112,6 @@ class OldNameImporter:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(present_name(module.__name__))
+        present = sys.modules[module.__name__] = importlib.import_module(present_name(module.__name__))
+        # Another thread that has asked for the old name meanwhile is given this stand-in.
+        vars(module).update({name: value for name, value in vars(present).items() if not name.startswith("__")})

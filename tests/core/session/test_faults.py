@@ -93,7 +93,7 @@ def test_a_crash_loop_and_a_raise_suspend_and_a_fixed_file_resumes(hand):
 
 def test_recover_after_every_process_is_killed_at_once(hand):
     with launched(session_file(hand.port)) as (launcher, client):
-        status = client.wait_for(lambda status: status["disk"]["blocks"] > 40)
+        status = client.wait_for(lambda status: status["disk"].get("blocks", 0) > 40)
         assert "being recorded" in cli("recover", "runs", code=2).stderr
         status = client.status()
         everyone = [

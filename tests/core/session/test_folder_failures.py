@@ -33,7 +33,7 @@ def test_the_run_goes_on_whole_in_a_second_place(harm, cause, request):
         rig.client.suspend()
         rig.client.swap("application", Path("engines.py:Counter").absolute())
         rig.client.resume()
-        rig.client.wait_for(lambda status: status["disk"]["blocks"] > 5)
+        rig.client.wait_for(lambda status: status["disk"].get("blocks", 0) > 5)
         harm(rig)
         status = rig.client.wait_for(lambda status: any("has failed" in alarm for alarm in status["alarms"]))
         assert cause in status["alarms"][0]
@@ -64,7 +64,7 @@ def test_the_run_goes_on_whole_in_a_second_place(harm, cause, request):
 @pytest.mark.parametrize("impatient", [True, False], ids=["second Ctrl+C", "time limit"])
 def test_a_stop_ends_although_the_disk_hangs_and_all_can_be_recovered(impatient):
     with outside_rig(changes={"limits.stop_seconds": 600 if impatient else 1}) as rig:
-        on_disk = rig.client.wait_for(lambda status: status["disk"]["blocks"] > 5)["disk"]["blocks"]
+        on_disk = rig.client.wait_for(lambda status: status["disk"].get("blocks", 0) > 5)["disk"]["blocks"]
         signal_all([rig.process("recorder")], signal.SIGSTOP)
         blocks = advance(rig.client)["block"]
         rig.launcher.send_signal(signal.SIGINT)
@@ -92,7 +92,7 @@ def test_a_stop_ends_although_the_disk_hangs_and_all_can_be_recovered(impatient)
 @pytest.mark.parametrize("beside", [True, False], ids=["renamed", "moved away"])
 def test_a_folder_that_goes_away_while_the_recorder_is_dead(beside):
     with outside_rig() as rig:
-        rig.client.wait_for(lambda status: status["disk"]["blocks"] > 5)
+        rig.client.wait_for(lambda status: status["disk"].get("blocks", 0) > 5)
         recorder, folder = rig.process("recorder"), Path("elsewhere" if beside else "site/elsewhere")
         with rig.stopped([rig.process("launcher")]):
             recorder.kill()
