@@ -156,6 +156,11 @@ class JournalReader:
         return end
 
 
+def journals_in(folder: Path) -> list[Path]:
+    """No hidden file is one, such as the `._` file that a Mac leaves beside each on a stick."""
+    return sorted(folder.glob(f"[!.]*{SUFFIX}"))
+
+
 def rescued_journals(session_id: str, *folders: Path) -> list[Path]:
     """What a session's engines still held when they ended, in this host's second places and in `folders`."""
     pattern = f"rescued-{glob.escape(session_id)}-*"

@@ -18,7 +18,7 @@ from craniux.messages.status import RecorderStatus
 from craniux.messages.to_parent import Ports
 from craniux.messages.to_recorder import Position
 from craniux.recording.accounts import ENGINE_ROLES
-from craniux.recording.journal import SUFFIX
+from craniux.recording.journal import journals_in
 from craniux.recording.records import (
     ACKNOWLEDGEMENT,
     DELIVERY,
@@ -295,7 +295,7 @@ class Recorder:
         if problem := self._write_error or self._lack_of_space():
             raise CraniuxError(problem)
         ours = {run.journal.path for run in self._files.open.values()}
-        return [str(path) for path in sorted(self._files.folder.path.glob(f"[!.]*{SUFFIX}")) if path not in ours]
+        return [str(path) for path in journals_in(self._files.folder.path) if path not in ours]
 
     def _lack_of_space(self) -> str:
         # The journal and the run file grow together, and a suspend takes a few seconds.

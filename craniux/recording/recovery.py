@@ -10,7 +10,7 @@ import h5py
 from craniux.errors import CraniuxError
 from craniux.messages.to_recorder import Position
 from craniux.places import remove, rename, second_places
-from craniux.recording.journal import HELD_SUFFIX, SUFFIX, is_being_written, read_header, rescued_journals
+from craniux.recording.journal import HELD_SUFFIX, SUFFIX, is_being_written, journals_in, read_header, rescued_journals
 from craniux.recording.writer import RunWriter
 from craniux.system import system
 
@@ -55,7 +55,7 @@ def summarise(path: Path) -> Summary | None:
 def find_journals(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise CraniuxError(f"There is no folder {folder}. Give the folder that the session recorded into.")
-    return sorted(folder.glob(f"[!.]*{SUFFIX}"))
+    return journals_in(folder)
 
 
 def _went_on_in(journal: Path, header: dict[str, Any]) -> Path | None:

@@ -16,7 +16,7 @@ from craniux.messages.status import ClosedRun
 from craniux.messages.to_recorder import Position
 from craniux.places import replacing
 from craniux.recording.folder import RecordingFolder
-from craniux.recording.journal import SUFFIX, JournalReader, JournalWriter, is_being_written, read_header
+from craniux.recording.journal import JournalReader, JournalWriter, is_being_written, journals_in, read_header
 from craniux.recording.open_run import OpenRun, create_journal
 from craniux.recording.records import RECORD_KINDS, ROLE_NUMBERS, STAMP, Stamp
 from craniux.recording.recovery import summarise
@@ -30,7 +30,7 @@ log = logging.getLogger("craniux")
 
 def _listed(place: Path) -> list[Path]:
     with suppress(OSError):
-        return sorted(place.glob(f"[!.]*{SUFFIX}"))
+        return journals_in(place)
     return []
 
 

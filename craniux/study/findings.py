@@ -172,18 +172,19 @@ class Findings:
         ]
         chosen = [self._chosen_row(subject) for subject in study.subjects if study.chooses]
         unbiased = {"label": CHOSEN, **self._summary(chosen)} if chosen else summary[0] if len(summary) == 1 else None
-        is_given = any(row.is_given for rows in columns for row in rows)
+        by_subject = [row for rows in zip(*columns, strict=True) for row in rows]
+        is_given = any(row.is_given for row in by_subject)
         return {
             "metric": self._metric,
             "lower_is_better": self._sign < 0,
             "permutations": study.permutations,
             "shuffle_labels": study.shuffle_labels,
-            "rows": [row.shown for rows in zip(*columns, strict=True) for row in rows],
+            "rows": [row.shown for row in by_subject],
             "chosen": [row.shown for row in chosen],
             "summary": summary,
             "unbiased": unbiased,
             "verdict": _verdict(summary, unbiased, study.shuffle_labels is not None, is_given),
-            "doubts": self._doubts([row for rows in zip(*columns, strict=True) for row in rows]),
+            "doubts": self._doubts(by_subject),
             "comparisons": self._comparisons(columns),
         }
 
