@@ -82,8 +82,8 @@ def test_a_folder_of_runs_and_its_bids_export(center_out_run):
     (own, unreadable), left_out = find_subjects(Path("runs"), ["center-out"])
     assert (own.name, [Path(each).stem for each in own.files]) == ("simulated", ["1", "9", "10"])
     assert "not a Craniux run" in unreadable.error and [Path(each).stem for each in left_out] == ["bad", "copy"]
-    Batch("bids", "set").run(["runs/bad.h5", "runs/other.h5"])
-    subjects, left_out = find_subjects(Path("set"))
+    Batch("bids", "set").run(["runs/1.h5", "runs/bad.h5", "runs/other.h5"])
+    subjects, left_out = find_subjects(Path("set"), ["spikes"])
     assert [(each.name, len(each.files)) for each in subjects] == [("B", 1)]
     assert [*left_out.values()] == ["It is marked as bad: asleep"]
     with closing(open_recording(*left_out)) as export, closing(open_recording("runs/bad.h5")) as run:
